@@ -1,0 +1,63 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALLED := .venv/installed
+IMAGE ?= coco-sfc
+KIND_CLUSTER ?= coco
+
+.PHONY: demo test lint test-cluster cluster cluster-down kind bench crds lock
+
+demo: $(INSTALLED)
+	$(BIN)/coco run examples/demo.yaml --duration 10
+
+test: $(INSTALLED)
+	$(BIN)/pytest --ignore tests/e2e
+
+lint: $(INSTALLED)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+test-cluster: $(INSTALLED)
+	$(BIN)/pytest tests/e2e -v -o timeout_func_only=true
+
+cluster: $(INSTALLED)
+	$(BIN)/python -m tests.cluster up
+
+cluster-down: $(INSTALLED)
+	$(BIN)/python -m tests.cluster down
+
+# The image is tagged with its own id, so that a rebuilt one always rolls out.
+kind:
+	@for tool in docker kind helm; do \
+	  command -v $$tool >/dev/null || { echo "make kind needs $$tool on the PATH" >&2; exit 1; }; \
+	done
+	docker build --tag $(IMAGE):dev .
+	kind get clusters | grep -qx $(KIND_CLUSTER) || \
+	  kind create cluster --name $(KIND_CLUSTER) --config kind-config.yaml
+	tag=dev-$$(docker image inspect --format '{{.Id}}' $(IMAGE):dev | cut -c8-19) && \
+	  docker tag $(IMAGE):dev $(IMAGE):$$tag && \
+	  kind load docker-image --name $(KIND_CLUSTER) $(IMAGE):$$tag && \
+	  helm upgrade --install coco charts/coco --kube-context kind-$(KIND_CLUSTER) --wait \
+	    --namespace coco-system --create-namespace \
+	    --set image.repository=$(IMAGE) --set-string image.tag=$$tag
+
+bench: $(INSTALLED)
+	$(BIN)/python -m benchmarks.costs
+
+crds: $(INSTALLED)
+	$(BIN)/python -m coco.api.crds crds charts/coco/files
+
+# Needs uv on the PATH.
+LOCK := uv pip compile pyproject.toml --quiet --universal --python-version 3.11 \
+  --generate-hashes --no-header --no-annotate
+lock:
+	$(LOCK) --output-file requirements.lock
+	$(LOCK) --extra dev --constraint requirements.lock --output-file requirements-dev.lock
+
+$(INSTALLED): pyproject.toml requirements-dev.lock
+	@$(PYTHON) -c 'import sys; sys.version_info < (3, 11) and sys.exit("coco-sfc needs Python 3.11 or later: set PYTHON to one")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --require-hashes --requirement requirements-dev.lock
+	$(BIN)/pip install --quiet --no-deps --no-build-isolation --editable .
+	touch $@

@@ -1,0 +1,175 @@
+"""The plan: all that a core is told. The operator writes it, the runtime reads it."""
+
+import hashlib
+from functools import cached_property
+from typing import Annotated, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic.alias_generators import to_camel
+
+BUCKETS = 256
+CONTROL_PORT = 9400
+LINK_PORT = 9401
+# No element name has a colon, so the ports' stage names cannot collide with one.
+INGRESS = ":ingress"
+EGRESS = ":egress"
+
+
+def digest(text: str) -> str:
+    """The name under which a config or a plan is known."""
+    return hashlib.sha256(text.encode()).hexdigest()[:24]
+
+
+class Wire(BaseModel):
+    """A frozen value that travels as camel-case JSON. Unknown keys are passed over."""
+
+    model_config = ConfigDict(
+        frozen=True, alias_generator=to_camel, validate_by_name=True, serialize_by_alias=True
+    )
+
+
+class ElementPlan(Wire):
+    """An element instance. Stages with equal plans on one core share one instance."""
+
+    kind: Literal["element"] = "element"
+    name: str
+    type: str
+    config: str  # the digest of its JSON, which travels apart
+
+
+class VxlanPlan(Wire):
+    kind: Literal["vxlan"] = "vxlan"
+    vni: int = Field(ge=0, lt=1 << 24)
+    listen_port: int = Field(default=0, ge=0, le=65535)
+    remote: str | None = None
+    remote_port: int = Field(default=4789, ge=1, le=65535)
+    mtu: int = Field(default=1450, ge=576, le=65000)
+
+
+class GeneratorPlan(Wire):
+    """Makes `pps` packets a second, and swallows what reaches it."""
+
+    kind: Literal["generator"] = "generator"
+    pps: float = Field(default=0, ge=0, allow_inf_nan=False)
+    packet_size: int = Field(default=512, ge=64, le=65000)
+    flows: int = Field(default=1024, ge=1, le=1 << 24)
+
+
+class PcapPlan(Wire):
+    kind: Literal["pcap"] = "pcap"
+    read: str | None = None
+    write: str | None = None
+    nanoseconds: bool = False
+
+
+PortPlan = VxlanPlan | GeneratorPlan | PcapPlan
+Work = Annotated[ElementPlan | PortPlan, Field(discriminator="kind")]
+
+
+class Share(Wire):
+    """A run of flow buckets, following those of the shares before it."""
+
+    core: str
+    buckets: int = Field(ge=1)
+
+
+class Stage(Wire):
+    """One step of a chain, a port or an element, and the cores that serve it."""
+
+    name: str
+    work: Work
+    shares: tuple[Share, ...]
+    # Cores that this port has left. They go on receiving until peers stop sending there.
+    relays: tuple[str, ...] = ()
+
+    @model_validator(mode="after")
+    def _covers_every_bucket(self) -> Self:
+        if sum(share.buckets for share in self.shares) != BUCKETS:
+            raise ValueError(f"the shares of {self.name} must add up to {BUCKETS} buckets")
+        return self
+
+    @property
+    def owners(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(share.core for share in self.shares))
+
+
+class Route(Wire):
+    """A chain from port to port. Any change but one of relays starts a new epoch."""
+
+    epoch: int
+    stages: tuple[Stage, ...]
+
+    @model_validator(mode="after")
+    def _runs_from_port_to_port(self) -> Self:
+        ports = [s.name for s in self.stages if not isinstance(s.work, ElementPlan)]
+        names = [s.name for s in self.stages]
+        if ports != [INGRESS, EGRESS] or [names[0], names[-1]] != ports:
+            raise ValueError(f"a route runs from {INGRESS} through elements to {EGRESS}")
+        if len(set(names)) < len(names):
+            raise ValueError("a route names each stage once")
+        return self
+
+    @property
+    def cores(self) -> frozenset[str]:
+        return frozenset(core for stage in self.stages for core in stage.owners + stage.relays)
+
+    def same_as(self, other: "Route | None") -> bool:
+        return (
+            other is not None
+            and self.epoch == other.epoch
+            and [(s.name, s.work, s.shares) for s in self.stages]
+            == [(s.name, s.work, s.shares) for s in other.stages]
+        )
+
+
+class Cpu(Wire):
+    """A stage's claim on its core, as fractions of that core."""
+
+    reserved: float = Field(default=0, ge=0)
+    limit: float = Field(default=1, ge=0)
+
+
+class ChainPlan(Wire):
+    name: str
+    route: Route
+    # Set during a handover: the route that carries the chain until all cores know the new one.
+    previous: Route | None = None
+    cpu: dict[str, Cpu] = {}
+
+    @property
+    def routes(self) -> tuple[Route, ...]:
+        return (self.previous, self.route) if self.previous else (self.route,)
+
+
+class Peer(Wire):
+    host: str
+    port: int = Field(default=LINK_PORT, ge=1, le=65535)
+
+
+class CorePlan(Wire):
+    version: Literal[1] = 1
+    core: str
+    chains: tuple[ChainPlan, ...] = ()
+    peers: dict[str, Peer] = {}
+
+    @cached_property
+    def digest(self) -> str:
+        return digest(self.model_dump_json())
+
+    @property
+    def elements(self) -> set[ElementPlan]:
+        """The instances that this core hosts."""
+        return {
+            stage.work
+            for chain in self.chains
+            for route in chain.routes
+            for stage in route.stages
+            if isinstance(stage.work, ElementPlan) and self.core in stage.owners
+        }
+
+
+class Push(Wire):
+    """A plan, with the configs that the core does not hold yet, by digest."""
+
+    plan: CorePlan
+    configs: dict[str, str] = {}

@@ -1,0 +1,1 @@
+"""Where frames enter and leave a chain."""

@@ -1,0 +1,114 @@
+"""The paper's Sender: UDP flows at a steady rate. It also swallows and checks what reaches it.
+
+Its frames go from 198.18.0.0/16 to 198.19.0.1, addresses set aside for benchmarks (RFC 2544).
+"""
+
+import struct
+import time
+
+import numpy as np
+
+from coco_elements.plan import BUCKETS, GeneratorPlan
+from coco_elements.ports.base import BATCH, Port, Tally
+from coco_elements.sdk import Batch, Bytes, Int64s, Packets, kernel
+from coco_elements.sdk.batch import PACKET
+from coco_elements.sdk.headers import Parser
+from coco_elements.sdk.octets import add_words, copy, fold, get32, get64, put16, put32
+
+_MAGIC = 0x436F436F
+_IP, _UDP, _PAYLOAD = 14, 34, 42
+# As a socket would: what is due and not taken waits up to here, and the rest overflows.
+_BACKLOG = 8192
+_TICK_SECONDS = 0.001
+_CHECKED_FLOWS = 1 << 20
+
+
+@kernel
+def _stamp(
+    template: Bytes, first: int, flows: int, start: int, now: int, data: Bytes, packets: Packets
+) -> None:
+    size = len(template)
+    for i in range(len(packets)):
+        copy(data, i * size, template, 0, size)
+        frame = data[i * size : (i + 1) * size]
+        flow = first + (start + i) % flows
+        put16(frame, _IP + 14, flow)
+        put16(frame, _IP + 10, ~fold(add_words(frame, _IP, _UDP)))
+        put16(frame, _UDP, 1024 + (flow >> 16))
+        # The time rises with every packet, so it also serves as a sequence number.
+        put32(frame, _PAYLOAD + 4, flow)
+        put32(frame, _PAYLOAD + 8, now + i >> 32)
+        put32(frame, _PAYLOAD + 12, now + i)
+        packet = packets[i]
+        packet["offset"], packet["length"], packet["time"] = i * size, size, now + i
+        packet["missing"] = packet["mark"] = 0
+
+
+@kernel
+def _count_reordered(data: Bytes, packets: Packets, latest: Int64s) -> int:
+    reordered = 0
+    for i in range(len(packets)):
+        packet = packets[i]
+        at = packet["offset"] + packet["payload"]
+        if packet["end"] - packet["payload"] >= 16 and get32(data, at) == _MAGIC:
+            flow, sent = get32(data, at + 4), get64(data, at + 8)
+            if flow < len(latest):
+                reordered += sent <= latest[flow]
+                latest[flow] = max(sent, latest[flow])
+    return reordered
+
+
+def _template(size: int) -> Bytes:
+    frame = bytes.fromhex("020000000002 020000000001 0800")
+    frame += struct.pack("!BxHxxxxBBxx8B", 0x45, size - _IP, 64, 17, 198, 18, 0, 0, 198, 19, 0, 1)
+    frame += struct.pack("!HHHxxI", 0, 9, size - _UDP, _MAGIC)
+    frame += np.random.default_rng(0).bytes(size - len(frame))
+    return np.frombuffer(bytearray(frame), np.uint8)
+
+
+class GeneratorPort(Port[GeneratorPlan]):
+    def __init__(self, chain: str, plan: GeneratorPlan, tally: Tally, parser: Parser) -> None:
+        super().__init__(chain, plan, tally, parser)
+        self._latest = np.zeros(_CHECKED_FLOWS, np.int64)
+        self._due = self._next_burst = 0.0
+        self._made = self._time = 0
+        self._ticked = time.monotonic()
+        self.configure(plan, [])
+
+    def configure(self, plan: GeneratorPlan, buckets: list[int]) -> None:
+        self.plan = plan
+        self._template = _template(plan.packet_size)
+        # Replicas divide the rate and the flows as they divide the buckets.
+        self._pps = plan.pps * len(buckets) / BUCKETS
+        self._first_flow = plan.flows * min(buckets, default=0) // BUCKETS
+        self._flows = max(1, plan.flows * len(buckets) // BUCKETS)
+
+    def tick(self, now: float) -> float | None:
+        self._due += max(0, now - self._ticked) * self._pps
+        self._ticked = now
+        self.readable = self._due >= 1 and (self.readable or now >= self._next_burst)
+        return max(_TICK_SECONDS, (1 - self._due) / self._pps) if self._pps else None
+
+    def receive(self) -> Batch | None:
+        count = min(int(self._due), BATCH)
+        self._due -= count
+        self.readable = self._due >= 1
+        self._next_burst = self._ticked + _TICK_SECONDS
+        if not count:
+            return None
+        data, packets = np.empty(count * len(self._template), np.uint8), np.empty(count, PACKET)
+        now = max(time.time_ns(), self._time)
+        _stamp(self._template, self._first_flow, self._flows, self._made, now, data, packets)
+        self._made, self._time = self._made + count, now + count
+        self.tally.received += count
+        return self.parser.parse(Batch(self.chain, data, packets))
+
+    def overflow(self) -> int:
+        count = max(0, int(self._due) - _BACKLOG)
+        self._due -= count
+        return count
+
+    def send(self, batch: Batch) -> None:
+        if reordered := _count_reordered(batch.data, batch.packets, self._latest):
+            self.tally.events["reordered"] += reordered
+        self.tally.sent += len(batch)

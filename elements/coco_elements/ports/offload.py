@@ -1,0 +1,153 @@
+"""Does the work that a sender left to its network card: checksums, and cutting frames to size.
+
+Over veth no card ever sees a frame, so with Linux's default offloads it arrives with only the
+pseudo-header summed, and up to 64 KiB long.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from coco_elements.sdk import Batch, Bytes, Int32s, Int64s, Packets, inline, kernel, wide
+from coco_elements.sdk.headers import FRAGMENT, TCP, UDP, UNREADABLE
+from coco_elements.sdk.octets import add_words, copy, fold, get16, get32, put16, put32
+
+_FIN, _PSH, _CWR = 0x01, 0x08, 0x80
+_DONT_FRAGMENT, _MORE_FRAGMENTS = 0x4000, 0x2000
+
+
+class Pieces(NamedTuple):
+    """Frames that fit an MTU, back to back, each after a copy of one tunnel header."""
+
+    data: Bytes
+    starts: Int64s  # with the end of the last
+    frames: Int32s  # which frame of the batch each is cut from
+    too_big: int  # frames that could not be cut
+
+
+@inline
+def _pseudo_header(frame: Bytes, packet: Any, end: int) -> int:
+    start, stop = (12, 20) if packet["version"] == 4 else (8, 40)
+    total = add_words(frame, packet["l3"] + start, packet["l3"] + stop)
+    return total + wide(packet["protocol"]) + end - wide(packet["l4"])
+
+
+@inline
+def _finish(frame: Bytes, packet: Any, field: int, end: int) -> None:
+    checksum = ~fold(add_words(frame, packet["l4"], end)) & 0xFFFF
+    put16(frame, field, 0xFFFF if checksum == 0 and packet["protocol"] == UDP else checksum)
+
+
+@kernel
+def finish_checksums(data: Bytes, packets: Packets) -> None:
+    """A checksum that is wrong in any other way stays wrong, for the receiver to see."""
+    for i in range(len(packets)):
+        packet = packets[i]
+        if packet["protocol"] not in (TCP, UDP) or packet["flags"] & (FRAGMENT | UNREADABLE):
+            continue
+        frame = data[packet["offset"] : packet["offset"] + packet["length"]]
+        field, end = packet["l4"] + (16 if packet["protocol"] == TCP else 6), packet["end"]
+        if field + 2 <= end and get16(frame, field) == fold(_pseudo_header(frame, packet, end)):
+            _finish(frame, packet, field, end)
+
+
+@inline
+def _cut_at(frame: Bytes, packet: Any, mtu: int) -> tuple[int, int]:
+    """The length of the headers that each piece repeats, and of what follows; 0 cannot be cut."""
+    l3, l4, payload = wide(packet["l3"]), wide(packet["l4"]), wide(packet["payload"])
+    if not packet["version"] or packet["flags"] & UNREADABLE:
+        return 0, 0
+    if packet["protocol"] == TCP and not packet["flags"] & FRAGMENT:
+        # Tiny segments would let one frame turn into thousands.
+        fits = payload < packet["end"] and payload - l3 <= mtu // 2 and l3 <= mtu // 2
+        return payload, (mtu - (payload - l3) if fits else 0)
+    if packet["version"] == 4 and not get16(frame, l3 + 6) & _DONT_FRAGMENT and l3 <= mtu // 2:
+        last = (get16(frame, l3 + 6) & 0x1FFF) * 8 + packet["end"] - l3
+        return l4, (mtu - (l4 - l3) & ~7 if l4 < packet["end"] and last <= 65535 else 0)
+    return 0, 0
+
+
+@inline
+def _set_ip_length(piece: Bytes, packet: Any) -> None:
+    l3 = packet["l3"]
+    if packet["version"] == 6:
+        put16(piece, l3 + 4, len(piece) - l3 - 40)
+        return
+    put16(piece, l3 + 2, len(piece) - l3)
+    put16(piece, l3 + 10, 0)
+    put16(piece, l3 + 10, ~fold(add_words(piece, l3, packet["l4"])))
+
+
+@inline
+def _mend(piece: Bytes, packet: Any, number: int, position: int, last: bool) -> None:
+    """Makes copied headers right for the piece that starts `position` bytes into the payload."""
+    l3, l4 = packet["l3"], packet["l4"]
+    if packet["protocol"] == TCP and not packet["flags"] & FRAGMENT:
+        if packet["version"] == 4:
+            put16(piece, l3 + 4, get16(piece, l3 + 4) + number)
+        put32(piece, l4 + 4, get32(piece, l4 + 4) + position)
+        piece[l4 + 13] &= ~((0 if last else _FIN | _PSH) | (_CWR if number else 0))
+        put16(piece, l4 + 16, fold(_pseudo_header(piece, packet, len(piece))))
+        _finish(piece, packet, l4 + 16, len(piece))
+    else:
+        field = get16(piece, l3 + 6) + position // 8
+        put16(piece, l3 + 6, field if last else field | _MORE_FRAGMENTS)
+    _set_ip_length(piece, packet)
+
+
+@kernel
+def _measure(data: Bytes, packets: Packets, mtu: int) -> tuple[int, int, int]:
+    pieces = size = too_big = 0
+    for i in range(len(packets)):
+        packet = packets[i]
+        if packet["length"] - packet["l3"] <= mtu:
+            pieces, size = pieces + 1, size + packet["length"]
+            continue
+        headers, step = _cut_at(data[packet["offset"] :], packet, mtu)
+        if step:
+            count = (packet["end"] - headers + step - 1) // step
+            pieces, size = pieces + count, size + packet["end"] + (count - 1) * headers
+        else:
+            too_big += 1
+    return pieces, size, too_big
+
+
+@kernel
+def _cut(
+    data: Bytes,
+    packets: Packets,
+    mtu: int,
+    tunnel: Bytes,
+    out: Bytes,
+    starts: Int64s,
+    frames: Int32s,
+) -> None:
+    count = at = 0
+    for i in range(len(packets)):
+        packet = packets[i]
+        frame = data[packet["offset"] : packet["offset"] + packet["length"]]
+        whole = len(frame) - packet["l3"] <= mtu
+        headers, step = (len(frame), 1) if whole else _cut_at(frame, packet, mtu)
+        rest = 0 if whole else packet["end"] - headers
+        for number in range(max(1, (rest + step - 1) // step) if step else 0):
+            starts[count], frames[count] = at, i
+            position = number * step
+            size = min(step, rest - position)
+            copy(out, at, tunnel, 0, len(tunnel))
+            at += len(tunnel)
+            copy(out, at, frame, 0, headers)
+            if not whole:
+                copy(out, at + headers, frame, headers + position, size)
+                last = position + size == rest
+                _mend(out[at : at + headers + size], packet, number, position, last)
+            count, at = count + 1, at + headers + size
+    starts[count] = at
+
+
+def cut(batch: Batch, mtu: int, tunnel: Bytes) -> Pieces:
+    """TCP is cut into segments, other IPv4 into fragments where its sender allows that."""
+    count, size, too_big = _measure(batch.data, batch.packets, mtu)
+    data = np.empty(size + count * len(tunnel), np.uint8)
+    starts, frames = np.empty(count + 1, np.int64), np.empty(count, np.int32)
+    _cut(batch.data, batch.packets, mtu, tunnel, data, starts, frames)
+    return Pieces(data, starts, frames, too_big)

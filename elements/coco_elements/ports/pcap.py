@@ -1,0 +1,60 @@
+"""Reads a chain's input from a capture file, no faster than the chain takes it, or writes one."""
+
+from itertools import islice
+from pathlib import Path
+
+from coco_elements import capture
+from coco_elements.plan import PcapPlan
+from coco_elements.ports.base import BATCH, Port, Tally
+from coco_elements.sdk import Batch
+from coco_elements.sdk.headers import Parser
+
+
+class PcapPort(Port[PcapPlan]):
+    def __init__(self, chain: str, plan: PcapPlan, tally: Tally, parser: Parser) -> None:
+        super().__init__(chain, plan, tally, parser)
+        self._input = capture.read(Path(plan.read)) if plan.read else None
+        self._output = Path(plan.write).open("wb") if plan.write else None  # noqa: SIM115
+        self.readable = self._input is not None
+        self._write(capture.file_header(plan.nanoseconds))
+
+    def receive(self) -> Batch | None:
+        try:
+            frames = list(islice(self._input or (), BATCH))
+        except (OSError, capture.CaptureError) as error:
+            frames, self.error = [], f"cannot read {self.plan.read}: {error}"
+        if not frames:
+            self.readable, self.exhausted = False, True
+            return None
+        batch = Batch.of(self.chain, [frame.data for frame in frames])
+        batch.packets["time"] = [frame.time for frame in frames]
+        batch.packets["missing"] = [frame.missing for frame in frames]
+        self.tally.received += len(batch)
+        return self.parser.parse(batch)
+
+    def send(self, batch: Batch) -> None:
+        details = batch.packets[["time", "missing"]].tolist()
+        records = (
+            capture.record(capture.Frame(data, *detail), self.plan.nanoseconds)
+            for data, detail in zip(batch.frames(), details, strict=True)
+        )
+        if self._write(b"".join(records)):
+            self.tally.sent += len(batch)
+        else:
+            self.tally.drops["send_failed"] += len(batch)
+
+    def _write(self, data: bytes) -> bool:
+        try:
+            if self._output:
+                self._output.write(data)
+                self._output.flush()
+        except OSError as error:
+            self.error = f"cannot write {self.plan.write}: {error.strerror}"
+            return False
+        return True
+
+    def close(self) -> None:
+        if self._input:
+            self._input.close()
+        if self._output and not self.error:
+            self._output.close()

@@ -1,0 +1,1 @@
+"""A core: one process that carries out a plan."""

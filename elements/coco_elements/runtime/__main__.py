@@ -1,0 +1,96 @@
+"""Starts a core. The operator and `coco run` do that; the token comes in COCO_TOKEN."""
+
+import argparse
+import gc
+import json
+import logging
+import os
+import pkgutil
+import signal
+import socket
+import sys
+import threading
+from pathlib import Path
+
+from coco_elements.catalog import BUILTIN
+from coco_elements.plan import CONTROL_PORT, LINK_PORT
+from coco_elements.runtime.control import ControlServer
+from coco_elements.runtime.engine import Engine
+from coco_elements.runtime.loader import Loader
+from coco_elements.runtime.records import RecordWriter
+
+_FLUSH_RECORDS_SECONDS = 20
+
+
+def _arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="python -m coco_elements.runtime", description=__doc__)
+    add = parser.add_argument
+    add("--name", default="core")
+    add("--address", default="127.0.0.1", help="of the control endpoint and of links")
+    add("--wildcard", action="store_true", help="listen on all addresses of that family")
+    add("--port-address", help="of the chains' ports, if it is another")
+    add("--control-port", type=int, default=CONTROL_PORT)
+    add("--link-port", type=int, default=LINK_PORT)
+    add("--state", type=Path, help="a folder in which the plan survives a restart")
+    add("--records", help="the file that records are added to, or - for standard output")
+    add("--linger", type=float, default=0, help="seconds to go on receiving after SIGTERM")
+    add("--cpu", type=int, help="the CPU to pin the process to; in a pod the kubelet does that")
+    add("--child", action="store_true", help="print the ports; stop when standard input ends")
+    add("--compile", action="store_true", help="only fill the kernel cache")
+    return parser.parse_args()
+
+
+def _records_file(name: str | None) -> int | None:
+    if name is None or name == "-":
+        return sys.stdout.fileno() if name else None
+    return os.open(name, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o666)
+
+
+def _serve_control(server: ControlServer) -> None:
+    server.loader.restore()
+    server.serve_forever(poll_interval=3600)
+
+
+def _stop_with_parent(engine: Engine) -> None:
+    while os.read(sys.stdin.fileno(), 1024):
+        pass
+    engine.stop()
+
+
+def main() -> None:
+    arguments = _arguments()
+    logging.basicConfig(format=f"{arguments.name}: %(levelname)s %(message)s", level=logging.INFO)
+    # Loading a kernel stops the engine for as long as it takes, so all are loaded first.
+    for kind in BUILTIN.values():
+        pkgutil.resolve_name(kind.implementation)
+    if arguments.compile:
+        return
+    if not (token := os.environ.get("COCO_TOKEN")):
+        sys.exit("COCO_TOKEN must hold the pool's token")
+    if arguments.cpu is not None:
+        os.sched_setaffinity(0, {arguments.cpu})
+    family = socket.AF_INET6 if ":" in arguments.address else socket.AF_INET
+    wildcard = "::" if family == socket.AF_INET6 else "0.0.0.0"
+    address = wildcard if arguments.wildcard else arguments.address
+    control = socket.create_server((address, arguments.control_port), family=family)
+    links = socket.create_server((address, arguments.link_port), family=family)
+    records = RecordWriter(_records_file(arguments.records))
+    engine = Engine(arguments.name, token, arguments.port_address or address, links, records)
+    server = ControlServer(control, token, engine, Loader(engine, arguments.state))
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: engine.stop(arguments.linger))
+    threading.Thread(target=_serve_control, args=[server], daemon=True).start()
+    if arguments.child:
+        threading.Thread(target=_stop_with_parent, args=[engine], daemon=True).start()
+        ports = {"control": control.getsockname()[1], "link": links.getsockname()[1]}
+        print(json.dumps(ports), flush=True)
+    # numba's objects never die, and walking them would pause the engine for 50 ms at a time.
+    gc.freeze()
+    # The longest that the engine waits for the interpreter while another thread has it.
+    sys.setswitchinterval(0.0005)
+    engine.run()
+    records.close(_FLUSH_RECORDS_SECONDS)
+
+
+if __name__ == "__main__":
+    main()

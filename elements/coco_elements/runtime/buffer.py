@@ -1,0 +1,63 @@
+"""The bounded queue that stands before each element, port and link."""
+
+from collections import deque
+from dataclasses import dataclass
+
+from coco_elements.sdk import Batch
+
+_MAX_BYTES = 8 << 20
+_CORE_BYTES = 128 << 20
+
+
+@dataclass
+class Bounds:
+    """The size of every buffer on a core."""
+
+    # Enough to ride out a handover or a busy neighbour at 100 kpps, in under 100 ms of delay.
+    packets: int = 8192
+    bytes: int = _MAX_BYTES
+
+    def share_among(self, buffers: int) -> None:
+        """Keeps the core within its memory when all its buffers fill at once."""
+        self.bytes = min(_MAX_BYTES, _CORE_BYTES // max(1, buffers))
+
+
+class Buffer:
+    """It never drops. Writers wait while it is `full`, so it overshoots by one batch at most."""
+
+    __slots__ = ("_batches", "_bounds", "bytes", "packets")
+
+    def __init__(self, bounds: Bounds) -> None:
+        self._bounds = bounds
+        self._batches: deque[Batch] = deque()
+        self.packets = 0
+        self.bytes = 0
+
+    @property
+    def full(self) -> bool:
+        return self.packets >= self._bounds.packets or self.bytes >= self._bounds.bytes
+
+    @property
+    def fill(self) -> float:
+        return min(1, max(self.packets / self._bounds.packets, self.bytes / self._bounds.bytes))
+
+    def push(self, batch: Batch) -> None:
+        # A few survivors of a batch would keep all its memory alive, unseen by the bound.
+        if self.packets and batch.size * 2 < len(batch.data):
+            batch.pack()
+        self._batches.append(batch)
+        self.packets += len(batch)
+        self.bytes += batch.size
+
+    def pop(self, most: int) -> Batch:
+        first = self._batches[0]
+        batch = first.take(most) if len(first) > most else self._batches.popleft()
+        self.packets -= len(batch)
+        self.bytes -= batch.size
+        return batch
+
+    def empty(self) -> list[Batch]:
+        batches = list(self._batches)
+        self._batches.clear()
+        self.packets = self.bytes = 0
+        return batches

@@ -1,0 +1,184 @@
+"""A core's one loop: wait for sockets, run the stages, feed the links."""
+
+import os
+import queue
+import secrets
+import socket
+import time
+from collections.abc import Callable, Mapping
+from concurrent.futures import Future
+from typing import Any, TypeVar
+
+from coco_elements.plan import CorePlan, ElementPlan
+from coco_elements.report import CoreReport
+from coco_elements.runtime.chain import Chain
+from coco_elements.runtime.entry import Entry
+from coco_elements.runtime.handover import retire
+from coco_elements.runtime.host import Built, Host
+from coco_elements.runtime.listener import Listener
+from coco_elements.runtime.messages import Kind, Lane
+from coco_elements.runtime.poller import READ
+from coco_elements.runtime.records import RecordWriter
+from coco_elements.sdk import Batch, Element, jit
+
+T = TypeVar("T")
+
+_HOUSEKEEPING_SECONDS = 1.0
+_RETRY_SECONDS = 0.05
+# Long enough for a scrape to see the last counts of a chain that has left.
+_KEEP_COUNTERS_SECONDS = 300.0
+
+
+class Engine:
+    """Other threads reach it only through `call` and `stop`."""
+
+    def __init__(
+        self, name: str, token: str, address: str, links: socket.socket, records: RecordWriter
+    ) -> None:
+        self.host = Host(name, address, token)
+        self.records = records
+        self.plan: CorePlan | None = None
+        self._listener = Listener(links, name, token, self.host.poller, self)
+        self._chains: dict[str, Chain] = {}
+        self._changing: list[Chain] = []
+        self._clocked: list[Entry] = []
+        self._incarnation = secrets.token_hex(8)
+        self._started = self._tidied = time.monotonic()
+        self._stop_at: tuple[float, float] | None = None
+        self._calls: queue.SimpleQueue[tuple[Callable[[], Any], Future[Any]]] = queue.SimpleQueue()
+        self._bell = os.eventfd(0, os.EFD_NONBLOCK)
+        self.host.poller.watch(self._bell, READ, self._answer_calls)
+
+    def call(self, function: Callable[[], T], seconds: float = 10) -> T:
+        """Runs a function between two batches."""
+        future: Future[T] = Future()
+        self._calls.put((function, future))
+        os.eventfd_write(self._bell, 1)
+        return future.result(seconds)
+
+    def stop(self, linger: float = 0, drain: float = 3) -> None:
+        """Makes `run` receive for `linger` more seconds, then empty its queues and return."""
+        if self._stop_at is None:
+            now = time.monotonic()
+            self._stop_at = now + linger, now + linger + drain
+            os.eventfd_write(self._bell, 1)
+
+    def stop_receiving(self) -> None:
+        self.host.receiving = False
+
+    def run(self) -> None:
+        host, pause = self.host, 0.0
+        while True:
+            host.poller.wait(pause)
+            now, pause = time.monotonic(), _HOUSEKEEPING_SECONDS
+            for entry in self._clocked:
+                pause = min(pause, entry.tick(now) or pause)
+            busy = self._listener.deliver(now)
+            busy |= host.scheduler.run(now)
+            if self._changing:
+                busy |= self._advance_handovers()
+            for link in host.links.values():
+                busy |= link.flush(now)
+                if not link.connected:
+                    pause = min(pause, _RETRY_SECONDS)
+            if now - self._tidied >= _HOUSEKEEPING_SECONDS:
+                self._tidy(now)
+            if self._stop_at and self._may_stop(now, *self._stop_at):
+                break
+            if busy:
+                pause = 0
+            elif self._changing or self._stop_at or self._listener.waiting:
+                pause = min(pause, _RETRY_SECONDS)
+        self._close()
+
+    def apply(self, plan: CorePlan, elements: Mapping[ElementPlan, Built]) -> None:
+        now, host = time.monotonic(), self.host
+        host.elements = dict(elements)
+        wanted = {chain.name for chain in plan.chains}
+        for name, chain in self._chains.items():
+            if name not in wanted and chain.active:
+                chain.leave(now)
+        for chain_plan in plan.chains:
+            self._chain(chain_plan.name).follow(chain_plan, now)
+        routes = [route for chain in plan.chains for route in chain.routes]
+        host.aim_links({core for r in routes for core in r.cores} - {host.name}, plan.peers)
+        self.plan = plan
+        self._take_stock()
+
+    def report(self) -> CoreReport:
+        return CoreReport(
+            core=self.host.name,
+            incarnation=self._incarnation,
+            uptime=time.monotonic() - self._started,
+            cpus=tuple(sorted(os.sched_getaffinity(0))),
+            cpu_seconds=time.process_time(),
+            scheduler_seconds=self.host.scheduler.cpu_seconds,
+            plan=self.plan.digest if self.plan else None,
+            configs=tuple(sorted({element.config for element in self.host.elements})),
+            links={peer: link.connected for peer, link in self.host.links.items()},
+            chains={name: chain.report() for name, chain in self._chains.items()},
+            kernels_compiled=jit.compiled_count(),
+            records_lost=self.records.lost,
+        )
+
+    def admit(self, lane: Lane, batch: Batch, waited: float) -> bool:
+        return self._chain(lane.chain).admit(lane, batch, waited)
+
+    def hear(self, peer: str, kind: Kind, lane: Lane, body: bytes) -> None:
+        self._chain(lane.chain).hear(peer, kind, lane, body)
+
+    def _chain(self, name: str) -> Chain:
+        if name not in self._chains:
+            self._chains[name] = Chain(name, self.host)
+        return self._chains[name]
+
+    def _take_stock(self) -> None:
+        chains = self._chains.values()
+        self._changing = [chain for chain in chains if chain.handover]
+        entries = [entry for chain in chains for entry in chain.entries.values()]
+        self._clocked = [entry for entry in entries if entry.port.fileno() is None]
+        # Each stage served here can fill a buffer before it and one after it.
+        served = sum(len(pipeline.owned) for chain in chains for pipeline in chain.pipelines)
+        self.host.bounds.share_among(2 * served)
+
+    def _advance_handovers(self) -> bool:
+        moved = [chain.advance(time.monotonic()) for chain in self._changing]
+        if any(moved):
+            self._take_stock()
+        return any(moved)
+
+    def _answer_calls(self, _: int) -> None:
+        os.eventfd_read(self._bell)
+        while not self._calls.empty():
+            function, future = self._calls.get()
+            try:
+                future.set_result(function())
+            except Exception as error:
+                future.set_exception(error)
+
+    def _tidy(self, now: float) -> None:
+        self._tidied = now
+        for element in self.host.elements.values():
+            if isinstance(element, Element) and element.flows:
+                for name, flows in element.flows.take_idle(now).items():
+                    retire(element, name, flows)
+        for name, chain in list(self._chains.items()):
+            if not chain.active and now - chain.idle_since > _KEEP_COUNTERS_SECONDS:
+                del self._chains[name]
+            elif chain.active and chain.active.errors:
+                chain.open_ports()
+                self._take_stock()
+
+    def _may_stop(self, now: float, earliest: float, latest: float) -> bool:
+        if now < earliest:
+            return False
+        self.stop_receiving()
+        queued = self._listener.waiting or any(chain.queued for chain in self._chains.values())
+        return not queued or now >= latest
+
+    def _close(self) -> None:
+        for chain in self._chains.values():
+            chain.leave(time.monotonic())
+        self.host.aim_links(set(), {})
+        self._listener.close()
+        self.host.poller.close()

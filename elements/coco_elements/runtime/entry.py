@@ -1,0 +1,96 @@
+"""A port on this core, and the job that takes its frames into the chain.
+
+A port is not read while the chain's first buffer is full. That is the one place where overload
+costs packets: they overflow before they are received, and are counted here.
+"""
+
+from collections.abc import Hashable
+from typing import Any, Protocol
+
+from coco_elements.plan import GeneratorPlan, PortPlan, VxlanPlan
+from coco_elements.ports.base import Port
+from coco_elements.ports.generator import GeneratorPort
+from coco_elements.ports.pcap import PcapPort
+from coco_elements.ports.vxlan import VxlanPort
+from coco_elements.runtime.host import Host
+from coco_elements.runtime.poller import EDGES, WRITE
+from coco_elements.runtime.scheduler import Task
+from coco_elements.sdk import Batch
+from coco_elements.sdk.headers import Parser
+
+
+class Inlet(Protocol):
+    def full(self) -> bool: ...
+
+    def push(self, batch: Batch) -> None: ...
+
+
+def identity(plan: PortPlan) -> Hashable:
+    """Plans with one identity differ only in what an open port can change."""
+    if isinstance(plan, VxlanPlan):
+        return plan.kind, plan.listen_port
+    return plan.kind if isinstance(plan, GeneratorPlan) else plan
+
+
+class Entry:
+    def __init__(self, chain: str, plan: PortPlan, task: Task, parser: Parser, host: Host) -> None:
+        """Raises OSError when the port cannot be opened."""
+        self.task = task
+        self.first: Inlet | None = None
+        self._host = host
+        self._shed = 0
+        self.port: Port[Any]
+        if isinstance(plan, VxlanPlan):
+            self.port = VxlanPort(chain, plan, task.tally, parser, host.address)
+        elif isinstance(plan, GeneratorPlan):
+            self.port = GeneratorPort(chain, plan, task.tally, parser)
+        else:
+            self.port = PcapPort(chain, plan, task.tally, parser)
+        if (fd := self.port.fileno()) is not None:
+            host.poller.watch(fd, EDGES, self._on_event)
+
+    def tick(self, now: float) -> float | None:
+        if not self._host.receiving:
+            return None
+        delay = self.port.tick(now)
+        if self.port.readable:
+            self._host.scheduler.waiting.add(self)
+        return delay
+
+    def runnable(self) -> bool:
+        return self._host.receiving and self.first is not None and not self.first.full()
+
+    def run(self) -> None:
+        batch = self.port.receive()
+        if self.port.readable:
+            self.count_overflow()
+        else:
+            self._host.scheduler.waiting.discard(self)
+        if batch and self.first:
+            batch.weight = 1 + self._shed / len(batch)
+            self._shed = 0
+            task = self.task
+            task.packets += len(batch)
+            task.bytes += batch.size
+            task.offered_packets += len(batch) * batch.weight
+            task.offered_bytes += batch.size * batch.weight
+            self.first.push(batch)
+
+    def count_overflow(self) -> None:
+        count = self.port.overflow()
+        self.task.tally.refuse("overload", count)
+        self._shed += count
+
+    def close(self) -> None:
+        self.count_overflow()
+        self._host.scheduler.waiting.discard(self)
+        if (fd := self.port.fileno()) is not None:
+            self._host.poller.forget(fd)
+        self.port.close()
+
+    def _on_event(self, events: int) -> None:
+        if events & WRITE:
+            self.port.resume()
+        if events & ~WRITE:
+            self.port.readable = True
+            self._host.scheduler.waiting.add(self)

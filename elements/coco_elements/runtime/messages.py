@@ -1,0 +1,108 @@
+"""What cores say to each other on a link, and how it is laid out in bytes."""
+
+import hmac
+import struct
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from coco_elements.sdk import Batch, Packets, kernel
+from coco_elements.sdk.batch import PACKET
+from coco_elements.sdk.headers import BUCKET_VERSION
+from coco_elements.sdk.jit import Int64s
+
+VERSION = 1
+# Kind, length of the lane's name, length of the body.
+HEADER = struct.Struct("<BxHI")
+_BATCH = struct.Struct("<Id")  # packets, weight
+_DETAILS = 3  # 64-bit words for each packet
+
+
+class Kind(IntEnum):
+    HELLO = 1  # the lane's stage is the sender's name, the body its proof
+    WELCOME = 2
+    PACKETS = 3
+    CREDIT = 4  # the lane's oldest batch has been taken
+    END = 5  # no more packets will come on this lane
+    STATE = 6  # what the sender hands over of the lane's stage
+    PHASE = 7  # how far the sender is with the lane's epoch
+
+
+class Lane(NamedTuple):
+    """The way into one stage. Each has its own queue and credit, so none waits for another."""
+
+    chain: str
+    epoch: int = 0
+    backward: bool = False
+    stage: str = ""
+
+    def encode(self) -> bytes:
+        return f"{self.chain}\n{self.epoch}\n{self.backward:d}\n{self.stage}".encode()
+
+    @classmethod
+    def decode(cls, name: bytes) -> "Lane":
+        chain, epoch, backward, stage = name.decode().split("\n")
+        return cls(chain, int(epoch), backward == "1", stage)
+
+
+def head(kind: Kind, lane: Lane, body_size: int = 0) -> bytes:
+    name = lane.encode()
+    return HEADER.pack(kind, len(name), body_size) + name
+
+
+def proof(token: str, sender: str, receiver: str) -> bytes:
+    """Shows that the sender holds the token, without giving it to whoever has the address now."""
+    claim = f"link {VERSION} {BUCKET_VERSION} {sender} {receiver}"
+    return hmac.digest(token.encode(), claim.encode(), "sha256")
+
+
+@kernel
+def _write_details(packets: Packets, details: Int64s) -> None:
+    for i in range(len(packets)):
+        packet = packets[i]
+        details[_DETAILS * i] = packet["time"]
+        details[_DETAILS * i + 1] = packet["mark"]
+        details[_DETAILS * i + 2] = np.int64(packet["missing"]) << 32 | packet["length"]
+
+
+@kernel
+def _read_details(details: Int64s, packets: Packets) -> int:
+    at = 0
+    for i in range(len(packets)):
+        packet = packets[i]
+        packet["time"], packet["mark"] = details[_DETAILS * i], details[_DETAILS * i + 1]
+        packet["missing"] = details[_DETAILS * i + 2] >> 32
+        packet["offset"], packet["length"] = at, details[_DETAILS * i + 2] & 0x7FFFFFFF
+        at += packet["length"]
+    return at
+
+
+@kernel
+def _is_packed(packets: Packets) -> bool:
+    for i in range(1, len(packets)):
+        if packets[i]["offset"] != packets[i - 1]["offset"] + packets[i - 1]["length"]:
+            return False
+    return True
+
+
+def write_batch(lane: Lane, batch: Batch) -> list[memoryview]:
+    if not _is_packed(batch.packets):
+        batch.pack()
+    details = np.empty(_DETAILS * len(batch), np.int64)
+    _write_details(batch.packets, details)
+    start = int(batch.packets[0]["offset"])
+    size = _BATCH.size + details.nbytes + batch.size
+    front = head(Kind.PACKETS, lane, size) + _BATCH.pack(len(batch), batch.weight)
+    return [memoryview(front + details.tobytes()), batch.data[start : start + batch.size].data]
+
+
+def read_batch(lane: Lane, body: bytearray) -> Batch:
+    """The headers are left for the receiver to parse: kernels trust the offsets in a record."""
+    count, weight = _BATCH.unpack_from(body)
+    details = np.frombuffer(body, np.int64, _DETAILS * count, _BATCH.size).copy()
+    data = np.frombuffer(body, np.uint8, offset=_BATCH.size + details.nbytes)
+    packets = np.empty(count, PACKET)
+    if not count or _read_details(details, packets) != len(data) or not 1 <= weight < 1e12:
+        raise ValueError("a batch does not match its own description")
+    return Batch(lane.chain, data, packets, weight)

@@ -1,0 +1,30 @@
+"""Waits for sockets. An idle core sleeps here."""
+
+import select
+from collections.abc import Callable
+
+READ, WRITE = select.EPOLLIN, select.EPOLLOUT
+# Reports only changes, for a socket that is left unread while its chain is full.
+EDGES = select.EPOLLIN | select.EPOLLOUT | select.EPOLLET
+
+
+class Poller:
+    def __init__(self) -> None:
+        self._epoll = select.epoll()
+        self._handlers: dict[int, Callable[[int], None]] = {}
+
+    def watch(self, fd: int, events: int, handler: Callable[[int], None]) -> None:
+        (self._epoll.modify if fd in self._handlers else self._epoll.register)(fd, events)
+        self._handlers[fd] = handler
+
+    def forget(self, fd: int) -> None:
+        if self._handlers.pop(fd, None):
+            self._epoll.unregister(fd)
+
+    def wait(self, seconds: float) -> None:
+        for fd, events in self._epoll.poll(seconds):
+            if handler := self._handlers.get(fd):
+                handler(events)
+
+    def close(self) -> None:
+        self._epoll.close()

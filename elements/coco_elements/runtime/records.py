@@ -1,0 +1,52 @@
+"""Writes elements' records as lines of JSON, on a thread, so that a slow reader stalls nothing."""
+
+import json
+import os
+import queue
+import threading
+from collections.abc import Iterable
+
+from coco_elements.sdk import Record
+
+_MAX_WAITING = 1_000_000
+
+
+class RecordWriter:
+    def __init__(self, fd: int | None) -> None:
+        self._fd = fd
+        self._queue: queue.SimpleQueue[tuple[Iterable[Record], int] | None] = queue.SimpleQueue()
+        # Each has one writer, so no lock is needed.
+        self._accepted = self._refused = self._finished = self._failed = 0
+        self._thread = threading.Thread(target=self._write, daemon=True)
+        self._thread.start()
+
+    @property
+    def lost(self) -> int:
+        return self._refused + self._failed
+
+    def log(self, records: Iterable[Record], count: int) -> None:
+        if self._fd is None:
+            return
+        if self._accepted - self._finished > _MAX_WAITING:
+            self._refused += count
+        else:
+            self._accepted += count
+            self._queue.put((records, count))
+
+    def close(self, seconds: float) -> None:
+        self._queue.put(None)
+        self._thread.join(seconds)
+
+    def _write(self) -> None:
+        while self._fd is not None and (entry := self._queue.get()):
+            records, count = entry
+            written = 0
+            try:
+                # One write for each line keeps lines whole when cores share a file, and hands
+                # the interpreter back to the engine.
+                for record in records:
+                    os.write(self._fd, json.dumps(record).encode() + b"\n")
+                    written += 1
+            except (OSError, TypeError, ValueError):
+                self._failed += count - written
+            self._finished += count

@@ -1,0 +1,122 @@
+"""The Automatic Scheduler (paper, section IV): which stage of which chain runs next.
+
+Every few milliseconds it infers each stage's arrival rate from its buffer, and divides the core
+by the rule in `shares`. In between, the stage that has had the least CPU time for its share goes
+first. A share therefore binds only while another stage has packets waiting.
+"""
+
+import time
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from coco_elements import shares
+from coco_elements.plan import Cpu
+from coco_elements.ports.base import Tally
+
+PERIOD = 0.005
+# Sockets and links are looked at this often, and one batch of an element is cut to take as long.
+SLICE = 0.0005
+_SMOOTHING = 0.2
+_LEAST_SHARE = 0.01
+
+
+@dataclass(eq=False)
+class Task:
+    """One stage of one chain on this core: its counters, and its standing with the scheduler."""
+
+    tally: Tally = field(default_factory=Tally)
+    cpu: Cpu = field(default_factory=Cpu)
+    packets: int = 0
+    bytes: int = 0
+    # The paper's (B - B') / T + v is what entered the buffer. This adds what the port shed.
+    offered_packets: float = 0
+    offered_bytes: float = 0
+    cpu_seconds: float = 0
+    error: str | None = None
+
+    share: float = _LEAST_SHARE
+    turn: float = 0  # CPU time over share
+    batch_limit: int = 32
+    # The last period's counters, and smoothed rates per second.
+    _offered_before: float = 0
+    _packets_before: int = 0
+    _cpu_before: float = 0
+    _offered_rate: float = 0
+    _packet_rate: float = 0
+    _cpu_rate: float = 0
+
+    def need(self, elapsed: float) -> float:
+        """Closes a period. Returns the share of the core that keeping up would take."""
+        offered = (self.offered_packets - self._offered_before) / elapsed
+        packets = (self.packets - self._packets_before) / elapsed
+        cpu = (self.cpu_seconds - self._cpu_before) / elapsed
+        self._offered_before, self._packets_before = self.offered_packets, self.packets
+        self._cpu_before = self.cpu_seconds
+        self._offered_rate += _SMOOTHING * (offered - self._offered_rate)
+        if packets:
+            self._packet_rate += _SMOOTHING * (packets - self._packet_rate)
+            self._cpu_rate += _SMOOTHING * (cpu - self._cpu_rate)
+        if not self._cpu_rate or not self._packet_rate:
+            return 0
+        cost = self._cpu_rate / self._packet_rate
+        self.batch_limit = max(8, int(SLICE / cost))
+        return self._offered_rate * cost
+
+
+class Job(Protocol):
+    """A buffer or a port with packets waiting."""
+
+    task: Task
+
+    def runnable(self) -> bool: ...
+
+    def run(self) -> None:
+        """Handles one batch."""
+
+
+class Scheduler:
+    def __init__(self) -> None:
+        self.waiting: set[Job] = set()  # jobs add and remove themselves
+        self.cpu_seconds = 0.0  # its own, spent on dividing the core
+        self._active: set[Task] = set()
+        self._clock = 0.0  # the turn of the task that ran last
+        self._divided = time.monotonic()
+
+    def run(self, now: float) -> bool:
+        """Runs jobs for one slice, or until none can. Says whether any did."""
+        started = before = time.thread_time()
+        while before - started < SLICE and (job := self._next()):
+            job.run()
+            after = time.thread_time()
+            task = job.task
+            task.cpu_seconds += after - before
+            # Being idle earns no credit.
+            self._clock = max(task.turn, self._clock)
+            task.turn = self._clock + (after - before) / task.share
+            self._active.add(task)
+            before = after
+        if before == started:
+            return False
+        if now - self._divided >= PERIOD:
+            self._divide(now)
+            self.cpu_seconds += time.thread_time() - before
+        return True
+
+    def _next(self) -> Job | None:
+        best = None
+        for job in self.waiting:
+            if (best is None or job.task.turn < best.task.turn) and job.runnable():
+                best = job
+        return best
+
+    def _divide(self, now: float) -> None:
+        tasks = list(self._active.union(job.task for job in self.waiting))
+        needs = [task.need(now - self._divided) for task in tasks]
+        divided = shares.divide(needs, [task.cpu.reserved for task in tasks])
+        for task, share in zip(tasks, divided, strict=True):
+            share = max(min(share, task.cpu.limit), task.cpu.reserved, _LEAST_SHARE)
+            # What it owes for its last batch is owed at the new price.
+            task.turn = self._clock + (task.turn - self._clock) * task.share / share
+            task.share = share
+        self._active = {task for task, need in zip(tasks, needs, strict=True) if need > 1e-4}
+        self._divided = now

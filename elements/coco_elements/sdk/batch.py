@@ -1,0 +1,124 @@
+"""A batch: frames of one chain and direction in one byte array, with a record for each."""
+
+from collections.abc import Iterator, Sequence
+from typing import Annotated, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from coco_elements.sdk.jit import Bools, Bytes, kernel, records
+from coco_elements.sdk.octets import copy
+
+PACKET = np.dtype(
+    [
+        ("time", "i8"),  # of arrival, in nanoseconds since 1970
+        # An IPv4 address is the low half of `..._low`.
+        ("src_high", "i8"),
+        ("src_low", "i8"),
+        ("dst_high", "i8"),
+        ("dst_low", "i8"),
+        ("offset", "i4"),  # of the frame in the batch's data
+        ("length", "i4"),
+        ("missing", "i4"),  # bytes that a capture's snap length cut off
+        ("mark", "i4"),  # set by one element for later ones; 0 is no mark
+        # From the frame's start: the IP header, the next one, the payload, and its end.
+        ("l3", "i4"),
+        ("l4", "i4"),
+        ("payload", "i4"),
+        ("end", "i4"),
+        ("flags", "i4"),  # see `headers`
+        ("version", "i4"),  # of IP; 0 for other frames
+        ("protocol", "i4"),
+        ("src_port", "i4"),
+        ("dst_port", "i4"),
+        ("bucket", "i4"),
+    ],
+    align=True,
+)
+Packets = Annotated[NDArray[Any], records(PACKET)]
+
+
+@kernel
+def _total_length(packets: Packets) -> int:
+    total = 0
+    for i in range(len(packets)):
+        total += packets[i]["length"]
+    return total
+
+
+@kernel
+def _select(packets: Packets, mask: Bools, wanted: bool, chosen: Packets) -> int:
+    count = 0
+    for i in range(len(packets)):
+        if mask[i] == wanted:
+            chosen[count] = packets[i]
+            count += 1
+    return count
+
+
+@kernel
+def _pack(data: Bytes, packets: Packets, packed: Bytes) -> None:
+    at = 0
+    for i in range(len(packets)):
+        packet = packets[i]
+        copy(packed, at, data, packet["offset"], packet["length"])
+        packet["offset"] = at
+        at += packet["length"]
+
+
+class Batch:
+    __slots__ = ("chain", "data", "dropped", "packets", "size", "weight")
+
+    def __init__(self, chain: str, data: Bytes, packets: Packets, weight: float = 1.0) -> None:
+        self.chain = chain
+        self.data = data
+        self.packets = packets
+        self.size = _total_length(packets)
+        # Packets offered to the chain for each one here: above 1 while the entry port sheds load.
+        self.weight = weight
+        self.dropped: list[tuple[str, int]] = []
+
+    @classmethod
+    def of(cls, chain: str, frames: Sequence[bytes]) -> "Batch":
+        """A batch of these frames, their headers not yet parsed."""
+        packets = np.zeros(len(frames), PACKET)
+        packets["length"] = [len(frame) for frame in frames]
+        packets["offset"] = np.cumsum(packets["length"]) - packets["length"]
+        return cls(chain, np.frombuffer(bytearray().join(frames), np.uint8), packets)
+
+    def __len__(self) -> int:
+        return len(self.packets)
+
+    def frames(self) -> Iterator[bytes]:
+        for offset, length in self.packets[["offset", "length"]].tolist():
+            yield self.data[offset : offset + length].tobytes()
+
+    def drop(self, mask: Bools, reason: str) -> None:
+        """Removes the packets where `mask` is true. The engine counts them under `reason`."""
+        kept = self._where(mask, False)
+        if len(kept) < len(self.packets):
+            self.dropped.append((reason, len(self.packets) - len(kept)))
+            self.packets = kept
+            self.size = _total_length(kept)
+
+    def select(self, mask: Bools) -> "Batch":
+        return Batch(self.chain, self.data, self._where(mask, True), self.weight)
+
+    def take(self, count: int) -> "Batch":
+        """Splits off the first packets."""
+        head = Batch(self.chain, self.data, self.packets[:count], self.weight)
+        self.packets = self.packets[count:]
+        self.size -= head.size
+        return head
+
+    def pack(self) -> None:
+        """Moves the frames, back to back, into an array of their own."""
+        packed = np.empty(self.size, np.uint8)
+        _pack(self.data, self.packets, packed)
+        self.data = packed
+
+    def _where(self, mask: Bools, wanted: bool) -> Packets:
+        if len(mask) != len(self.packets):
+            raise ValueError(f"a mask of {len(mask)} for a batch of {len(self.packets)}")
+        chosen = np.empty(len(mask), PACKET)
+        return chosen[: _select(self.packets, mask, wanted, chosen)]

@@ -1,0 +1,210 @@
+"""Reads each frame's headers into its record, and finds its flow bucket."""
+
+import ipaddress
+from typing import Any
+
+import numpy as np
+
+from coco_elements.plan import BUCKETS
+from coco_elements.sdk.batch import Batch, Packets
+from coco_elements.sdk.jit import Bytes, Int64s, inline, kernel, wide
+from coco_elements.sdk.octets import get16, get32, get64, mix
+
+# Cores must agree on buckets, so links check this. Raise it when a bucket's flows change.
+BUCKET_VERSION = 1
+
+ICMP, TCP, UDP, ICMPV6, SCTP = 1, 6, 17, 58, 132
+
+# A packet's flags.
+HAS_ADDRESSES = 1
+HAS_PROTOCOL = 2
+HAS_PORTS = 4  # the frame itself holds them
+FRAGMENT = 8
+LATER_FRAGMENT = 16
+UNREADABLE = 32  # cut off or malformed where a field without its flag should have been
+ARP = 64
+NEIGHBOUR_DISCOVERY = 128
+
+_FRAGMENT_SLOTS = 1024
+
+
+def address(packet: Any, field: str) -> str:
+    """The text form of the address `src` or `dst`, in a packet's or a flow's record."""
+    high, low = (int(packet[f"{field}_{half}"]) % (1 << 64) for half in ("high", "low"))
+    if packet["version"] == 4:
+        return str(ipaddress.IPv4Address(low))
+    return str(ipaddress.IPv6Address(high << 64 | low))
+
+
+@inline
+def has_ports(protocol: int) -> bool:
+    return protocol in (TCP, UDP, SCTP)
+
+
+@inline
+def flow_hash(flow: Any, seed: int) -> int:
+    """The same for both directions of a flow."""
+    source = mix(mix(mix(seed ^ flow["src_high"]) ^ flow["src_low"]) ^ flow["src_port"])
+    target = mix(mix(mix(seed ^ flow["dst_high"]) ^ flow["dst_low"]) ^ flow["dst_port"])
+    return mix(mix(min(source, target) ^ flow["protocol"]) ^ max(source, target))
+
+
+@inline
+def _ipv4(frame: Bytes, at: int, packet: Any) -> int:
+    """Returns a fragment's identification."""
+    packet["version"] = 4
+    if at + 20 > len(frame) or frame[at] >> 4 != 4:
+        return 0
+    packet["src_low"] = get32(frame, at + 12)
+    packet["dst_low"] = get32(frame, at + 16)
+    packet["protocol"] = frame[at + 9]
+    packet["flags"] |= HAS_ADDRESSES | HAS_PROTOCOL
+    # Offloaded frames past 64 KiB carry a length of zero.
+    total = get16(frame, at + 2) or len(frame) - at
+    header = (wide(frame[at]) & 15) * 4
+    packet["end"] = min(len(frame), at + total)
+    position = get16(frame, at + 6) & 0x3FFF
+    # A fragment at offset 8 could overwrite TCP's flags (RFC 1858).
+    if header < 20 or (position & 0x1FFF == 1 and packet["protocol"] == TCP):
+        return 0
+    if at + header <= packet["end"]:
+        packet["l4"] = at + header
+        packet["flags"] &= ~UNREADABLE
+    if position:
+        packet["flags"] |= FRAGMENT | (LATER_FRAGMENT if position & 0x1FFF else 0)
+    return get16(frame, at + 4)
+
+
+@inline
+def _is_extension(header: int) -> bool:
+    return header in (0, 43, 44, 51, 60, 135, 139, 140)
+
+
+@inline
+def _ipv6(frame: Bytes, at: int, packet: Any) -> int:
+    """Returns a fragment's identification."""
+    packet["version"] = 6
+    if at + 40 > len(frame) or frame[at] >> 4 != 6:
+        return 0
+    packet["src_high"], packet["src_low"] = get64(frame, at + 8), get64(frame, at + 16)
+    packet["dst_high"], packet["dst_low"] = get64(frame, at + 24), get64(frame, at + 32)
+    packet["flags"] |= HAS_ADDRESSES
+    end = min(len(frame), at + 40 + (get16(frame, at + 4) or len(frame)))
+    packet["end"] = end
+    following, identification = wide(frame[at + 6]), 0
+    at += 40
+    while _is_extension(following) and not packet["flags"] & LATER_FRAGMENT:
+        if at + 8 > end:
+            return identification
+        size = (wide(frame[at + 1]) + 1) * 8
+        if following == 51:
+            size = (wide(frame[at + 1]) + 2) * 4
+        elif following == 44:
+            size, identification = 8, get32(frame, at + 4)
+            position = get16(frame, at + 2) & 0xFFF9
+            if position:
+                packet["flags"] |= FRAGMENT | (LATER_FRAGMENT if position >> 3 else 0)
+        following = wide(frame[at])
+        at += size
+    if at <= end:
+        packet["l4"], packet["protocol"] = at, following
+        packet["flags"] = packet["flags"] & ~UNREADABLE | HAS_PROTOCOL
+    return identification
+
+
+@inline
+def _transport(frame: Bytes, packet: Any) -> None:
+    at, protocol = packet["l4"], packet["protocol"]
+    room = packet["end"] - at
+    header = 0
+    if has_ports(protocol):
+        if room < 4:
+            packet["flags"] |= UNREADABLE
+            return
+        packet["src_port"], packet["dst_port"] = get16(frame, at), get16(frame, at + 2)
+        packet["flags"] |= HAS_PORTS
+        header = 8 if protocol == UDP else 12
+        if protocol == TCP:
+            header = max(20, (wide(frame[at + 12]) >> 4) * 4) if room >= 20 else 20
+    elif protocol == (ICMP if packet["version"] == 4 else ICMPV6):
+        header = 8
+        # Only a hop limit of 255 shows that it comes from this link (RFC 4861).
+        on_link = protocol == ICMPV6 and frame[packet["l3"] + 7] == 255
+        if on_link and room >= 8 and 133 <= frame[at] <= 137:
+            packet["flags"] |= NEIGHBOUR_DISCOVERY
+    packet["payload"] = at + min(header, room)
+
+
+@inline
+def _ip(frame: Bytes, at: int, version: int, packet: Any) -> int:
+    """Fills the record from the IP header on, and returns a fragment's identification."""
+    packet["src_high"] = packet["src_low"] = packet["dst_high"] = packet["dst_low"] = 0
+    packet["version"] = packet["protocol"] = packet["src_port"] = packet["dst_port"] = 0
+    packet["l3"] = packet["l4"] = packet["payload"] = packet["end"] = at
+    packet["flags"] = UNREADABLE if version else 0
+    if not version:
+        return 0
+    identification = _ipv4(frame, at, packet) if version == 4 else _ipv6(frame, at, packet)
+    packet["payload"] = packet["end"]
+    if packet["flags"] & LATER_FRAGMENT and not packet["flags"] & UNREADABLE:
+        packet["payload"] = packet["l4"]
+    elif not packet["flags"] & UNREADABLE:
+        _transport(frame, packet)
+    return identification
+
+
+@inline
+def _is_icmp_error(frame: Bytes, packet: Any) -> bool:
+    if packet["flags"] & (FRAGMENT | UNREADABLE) or packet["end"] - packet["l4"] < 8:
+        return False
+    kind = wide(frame[packet["l4"]])
+    if packet["version"] == 4:
+        return bool(packet["protocol"] == ICMP) and kind in (3, 4, 5, 11, 12)
+    return bool(packet["protocol"] == ICMPV6) and 1 <= kind <= 4
+
+
+@inline
+def _follow_first_fragment(packet: Any, identification: int, firsts: Int64s) -> None:
+    """Gives later fragments the ports of the first, so that they stay with their flow."""
+    tag = mix(mix(packet["src_high"] ^ identification) ^ packet["src_low"])
+    tag = mix(mix(tag ^ packet["dst_high"]) ^ packet["dst_low"])
+    slot = 2 * (tag & _FRAGMENT_SLOTS - 1)
+    if not packet["flags"] & LATER_FRAGMENT:
+        firsts[slot] = tag
+        firsts[slot + 1] = wide(packet["src_port"]) << 16 | packet["dst_port"]
+    elif firsts[slot] == tag:
+        packet["src_port"], packet["dst_port"] = firsts[slot + 1] >> 16, firsts[slot + 1] & 0xFFFF
+
+
+@kernel
+def _parse(data: Bytes, packets: Packets, firsts: Int64s, quoted: Packets) -> None:
+    for i in range(len(packets)):
+        packet = packets[i]
+        frame = data[packet["offset"] : packet["offset"] + packet["length"]]
+        at, ethertype = 12, 0x8100
+        while ethertype in (0x8100, 0x88A8, 0x9100) and at + 2 <= len(frame):
+            ethertype = get16(frame, at)
+            at += 4
+        version = 4 if ethertype == 0x0800 else 6 if ethertype == 0x86DD else 0
+        identification = _ip(frame, min(at - 2, len(frame)), version, packet)
+        if ethertype == 0x0806:
+            packet["flags"] |= ARP
+        if packet["flags"] & FRAGMENT:
+            _follow_first_fragment(packet, identification, firsts)
+        flow = packet
+        if _is_icmp_error(frame, packet):
+            flow = quoted[0]
+            _ip(frame[: packet["end"]], packet["payload"], version, flow)
+        packet["bucket"] = flow_hash(flow, BUCKET_VERSION) & BUCKETS - 1
+
+
+class Parser:
+    """One for each chain on a core, since it remembers the chain's first fragments."""
+
+    def __init__(self) -> None:
+        self._firsts = np.zeros(2 * _FRAGMENT_SLOTS, np.int64)
+        self._quoted = Batch.of("", [b""]).packets
+
+    def parse(self, batch: Batch) -> Batch:
+        _parse(batch.data, batch.packets, self._firsts, self._quoted)
+        return batch

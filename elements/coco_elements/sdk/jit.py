@@ -1,0 +1,107 @@
+"""Compiles per-packet loops with numba.
+
+A kernel is compiled for the types in its annotations when its module is imported, so no packet
+ever waits for the compiler. numba checks no bounds unless NUMBA_BOUNDSCHECK=1 is set.
+"""
+
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Annotated, Any, TypeVar, cast, get_type_hints
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+Bytes = Annotated[NDArray[np.uint8], numba.uint8[::1]]
+Bools = Annotated[NDArray[np.bool_], numba.boolean[::1]]
+UInt16s = Annotated[NDArray[np.uint16], numba.uint16[::1]]
+Int32s = Annotated[NDArray[np.int32], numba.int32[::1]]
+Int64s = Annotated[NDArray[np.int64], numba.int64[::1]]
+
+# numba adds two unsigned values as uint64, and uint64 plus int64 is a float. Widen bytes first.
+wide = cast(Callable[[Any], int], np.int64)
+
+_SCALARS = {int: numba.int64, float: numba.float64, bool: numba.boolean}
+_kernels: list[Any] = []
+
+
+def records(dtype: np.dtype[np.void]) -> object:
+    """The annotation that tells a kernel the layout of an array of records."""
+    return numba.from_dtype(dtype)[::1]
+
+
+def inline(function: F) -> F:
+    """Marks a helper that only kernels call."""
+    return cast(F, numba.njit(function, forceinline=True, _nrt=False))
+
+
+def kernel(function: F) -> F:
+    """Compiles a loop over arrays. It cannot allocate: the caller passes its outputs in."""
+    hints = get_type_hints(function, include_extras=True)
+    hints.pop("return", None)
+    signature = tuple(_SCALARS.get(hint) or hint.__metadata__[0] for hint in hints.values())
+    numba.config.CACHE_LOCATOR_CLASSES = f"{__name__}.CacheLocator"
+    compiled = numba.njit([signature], cache=True, _nrt=False)(function)
+    _kernels.append(compiled)
+    return cast(F, compiled)
+
+
+def compiled_count() -> int:
+    """How many kernels were missing from the cache."""
+    return sum(sum(compiled.stats.cache_misses.values()) for compiled in _kernels)
+
+
+@cache
+def _package_digest() -> str:
+    digest = hashlib.sha256(f"{numba.__version__} {numba.config.BOUNDSCHECK}".encode())
+    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(source.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+@cache
+def _cache_folder() -> Path:
+    if shipped := os.environ.get("COCO_KERNEL_CACHE"):
+        return Path(shipped)
+    try:
+        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+        folder = home / "coco-sfc" / "kernels" / _package_digest()
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except (OSError, RuntimeError):
+        return Path(tempfile.mkdtemp(prefix="coco-kernels-"))
+    return folder
+
+
+class CacheLocator:
+    """Tells numba where compiled kernels are kept.
+
+    numba's own locators refuse a read-only folder, which is what a pod has, and miss a change
+    to a helper or a constant that lives in another file than the kernel.
+    """
+
+    def __init__(self, function: Callable[..., Any], file: str) -> None:
+        self._function = function
+        self._py_file = file
+
+    @classmethod
+    def from_function(cls, function: Callable[..., Any], file: str) -> "CacheLocator":
+        return cls(function, file)
+
+    def ensure_cache_path(self) -> None:
+        Path(self.get_cache_path()).mkdir(parents=True, exist_ok=True)
+
+    def get_cache_path(self) -> str:
+        return str(_cache_folder() / self._function.__module__)
+
+    def get_source_stamp(self) -> tuple[str, bytes]:
+        return _package_digest(), hashlib.sha256(Path(self._py_file).read_bytes()).digest()
+
+    def get_disambiguator(self) -> str:
+        return str(self._function.__code__.co_firstlineno)
