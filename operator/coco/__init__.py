@@ -1,0 +1,1 @@
+"""The CoCo operator: resources in, placed and running chains out."""

@@ -1,0 +1,172 @@
+"""`ServiceChain`: what a platform engineer asks for."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from coco.api.schema import SUBDOMAIN, Label, Metadata, Model, Name, Rule, Text
+from coco.api.units import Rate
+
+_PART = "[A-Za-z0-9]([-A-Za-z0-9]{0,61}[A-Za-z0-9])?"
+Host = Annotated[
+    str,
+    Text(
+        rf"{_PART}(\.{_PART})*\.?|[0-9A-Fa-f]*:[0-9A-Fa-f]*:[0-9A-Fa-f:.]*",
+        253,
+        "must be a host name or an IP address, with no port",
+    ),
+]
+_VALUE = "[A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?"
+_KEY = Text(f"({SUBDOMAIN}/)?{_VALUE}", 317, "must be a label key, such as example.com/role")
+LabelKey = Annotated[str, _KEY]
+LabelValue = Annotated[str, Text(f"({_VALUE})?", 63, "must be a label value")]
+
+
+class Element(Model):
+    """One network function in the chain."""
+
+    name: Label
+    """Unique in the chain. A shared element has the same name in every chain that uses it."""
+    profile: Name
+    """An ElementProfile of this namespace, else a built-in type."""
+    shared: bool = False
+    """One instance serves all chains of the namespace that share this name."""
+    config: dict[str, Any] | None = None
+    """The settings of the element's type."""
+
+
+class Vxlan(Model):
+    """Ethernet frames in VXLAN, to and from one peer."""
+
+    vni: int = Field(default=1, ge=0, le=(1 << 24) - 1)
+    """The VXLAN network identifier."""
+    remote: Host | None = None
+    """The peer's name or address. If omitted, whoever last sent to this port."""
+    remote_port: int = Field(default=4789, ge=1, le=65535)
+    """The UDP port that the peer listens on."""
+
+
+class Generator(Model):
+    """Makes UDP test traffic of the chain's packetSize, and swallows what reaches it."""
+
+    rate: Rate | None = None
+    """How much to make. If omitted, the chain's throughput."""
+    flows: int = Field(default=1024, ge=1, le=1 << 24)
+    """The number of flows that packets are spread over."""
+
+
+class Sink(Model):
+    """Swallows and counts what reaches it."""
+
+
+class Service(Model):
+    """The Service that peers send to."""
+
+    type: Literal["ClusterIP", "NodePort", "LoadBalancer"] = "ClusterIP"
+    """How it is exposed."""
+
+
+class Port(Model):
+    """An end of the chain. With no kind given it is VXLAN with VNI 1."""
+
+    vxlan: Vxlan | None = None
+    generator: Generator | None = None
+    sink: Sink | None = None
+    service: Service | None = None
+    mtu: int = Field(default=1450, ge=576, le=65000)
+    """The largest IP packet sent. Larger TCP is segmented; the rest is fragmented or counted."""
+
+    rules = (
+        Rule(
+            "[has(self.vxlan), has(self.generator), has(self.sink)].filter(x, x).size() <= 1",
+            lambda p: sum(kind is not None for kind in (p.vxlan, p.generator, p.sink)) <= 1,
+            "a port is only one of vxlan, generator and sink",
+        ),
+        Rule(
+            "!has(self.service) || !(has(self.generator) || has(self.sink))",
+            lambda p: not p.service or not (p.generator or p.sink),
+            "only a vxlan port has a service",
+        ),
+        Rule(
+            "!has(self.service) || self.service.type == 'ClusterIP'"
+            " || (has(self.vxlan) && has(self.vxlan.remote))",
+            lambda p: (
+                not p.service or p.service.type == "ClusterIP" or (p.vxlan and p.vxlan.remote)
+            ),
+            "NodePort and LoadBalancer hide the sender's address, so they need vxlan.remote",
+        ),
+    )
+
+
+class Toleration(Model):
+    """A taint that core pods put up with, as in a pod."""
+
+    key: LabelKey | None = None
+    """The taint's key. If omitted, every taint."""
+    operator: Literal["Equal", "Exists"] = "Equal"
+    """Whether the taint's value must match."""
+    value: LabelValue | None = None
+    """The taint's value."""
+    effect: Literal["NoSchedule", "PreferNoSchedule", "NoExecute"] | None = None
+    """The taint's effect. If omitted, every effect."""
+    toleration_seconds: int | None = Field(default=None, ge=0, le=1 << 31)
+    """How long a NoExecute taint is put up with."""
+
+    rules = (
+        Rule(
+            "self.operator == 'Exists' ? !has(self.value) || self.value == '' : has(self.key)",
+            lambda t: not t.value if t.operator == "Exists" else t.key,
+            "Equal needs a key, and Exists takes no value",
+        ),
+        Rule(
+            "!has(self.tolerationSeconds) || (has(self.effect) && self.effect == 'NoExecute')",
+            lambda t: t.toleration_seconds is None or t.effect == "NoExecute",
+            "tolerationSeconds needs the effect NoExecute",
+        ),
+    )
+
+
+class ChainSpec(Model):
+    """The elements, their order, and the traffic to reserve CPU for."""
+
+    throughput: Rate
+    """The traffic to reserve CPU for, both directions summed: 50MB/s, 400Mbps or 100kpps."""
+    packet_size: int = Field(default=512, ge=64, le=65000)
+    """The mean frame size in bytes, which turns bytes into packets and back."""
+    cpu_policy: Literal["Exclusive", "Shared"] = "Exclusive"
+    """Exclusive core pods are Guaranteed, so that a static CPU manager pins them."""
+    elements: list[Element] = Field(min_length=1, max_length=64)
+    """In the order that frames from the ingress pass them. Frames from the egress go backwards."""
+    ingress: Port = Port()
+    """The port before the first element. With no kind given it is VXLAN with VNI 1."""
+    egress: Port = Port()
+    """The port after the last element. With no kind given it is VXLAN with VNI 1."""
+    image: Annotated[str, Text("[!-~]+", 512, "must be an image reference")] | None = None
+    """The image of the core pods. If omitted, the operator's."""
+    node_selector: dict[str, LabelValue] | None = Field(default=None, max_length=32)
+    """The labels that a core pod's node must have."""
+    tolerations: list[Toleration] | None = Field(default=None, max_length=32)
+    """The taints that core pods put up with."""
+
+    rules = (
+        Rule(
+            "self.elements.all(a, self.elements.exists_one(b, a.name == b.name))",
+            lambda spec: len({element.name for element in spec.elements}) == len(spec.elements),
+            "each element needs a name of its own",
+        ),
+    )
+
+
+class ServiceChain(Model):
+    """Network functions in a row, packed onto CPU cores, between two ports."""
+
+    api_version: Literal["coco-sfc.io/v1alpha1"]
+    kind: Literal["ServiceChain"]
+    metadata: Metadata
+    spec: ChainSpec
+    status: Any = Field(default=None, exclude=True)
+
+
+def check_label_key(key: str) -> str:
+    """For map keys, which a schema cannot constrain."""
+    return _KEY.check(key)

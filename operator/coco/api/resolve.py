@@ -1,0 +1,186 @@
+"""Joins a chain with its profiles, into a value that needs nothing else to be placed and run."""
+
+import json
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import Any, Literal, NamedTuple
+
+from pydantic import ValidationError
+
+from coco.api import costs, errors
+from coco.api.chain import ChainSpec, Port, ServiceChain, Toleration, Vxlan, check_label_key
+from coco.api.profile import Cost, ElementProfile, ProfileSpec
+from coco.api.status import Problem
+from coco.api.units import Load, parse_rate
+from coco_elements.catalog import BUILTIN
+from coco_elements.plan import (
+    EGRESS,
+    INGRESS,
+    ElementPlan,
+    GeneratorPlan,
+    PortPlan,
+    VxlanPlan,
+    Wire,
+    Work,
+    digest,
+)
+
+
+class Pool(Wire):
+    """Chains of one namespace share cores only when they agree on all of this."""
+
+    cpu_policy: Literal["Exclusive", "Shared"] = "Exclusive"
+    image: str | None = None
+    node_selector: tuple[tuple[str, str], ...] = ()
+    tolerations: tuple[Toleration, ...] = ()
+    # Stands in for `image`. When it changes, chains move to new pods as for any change of pool.
+    default_image: str | None = None
+
+    @property
+    def key(self) -> str:
+        """Cores with one key share a token, and so can hand chains over to each other."""
+        return digest(self.model_dump_json(exclude={"default_image"}))
+
+
+class Step(Wire):
+    """A port or an element of a chain."""
+
+    name: str
+    work: Work
+    cost: Cost
+    profile: str = ""
+    shared: bool = False
+    service_type: str | None = None
+
+    @property
+    def is_port(self) -> bool:
+        return not isinstance(self.work, ElementPlan)
+
+
+class Chain(Wire):
+    name: str
+    uid: str = ""
+    load: Load
+    pool: Pool = Pool()
+    steps: tuple[Step, ...]
+
+    def title(self, step: Step) -> str:
+        """The step's name among all chains of the namespace."""
+        return step.work.name if isinstance(step.work, ElementPlan) else f"{self.name}{step.name}"
+
+    @property
+    def footprint(self) -> object:
+        """All that placement depends on."""
+        return self.load, self.pool, [(self.title(step), step.cost) for step in self.steps]
+
+
+class Request(NamedTuple):
+    """What one resource asks for: a chain with its configs by digest, or why it cannot be had."""
+
+    uid: str
+    generation: int
+    chain: Chain | None = None
+    configs: Mapping[str, str] = {}
+    problems: tuple[Problem, ...] = ()
+
+
+def port_step(name: str, plan: PortPlan, service_type: str | None = None) -> Step:
+    return Step(name=name, work=plan, cost=costs.PORTS[plan.kind], service_type=service_type)
+
+
+def _port(name: str, port: Port, spec: ChainSpec) -> Step:
+    if port.sink:
+        return port_step(name, GeneratorPlan())
+    if port.generator:
+        load = parse_rate(port.generator.rate or spec.throughput, spec.packet_size)
+        size, flows = spec.packet_size, port.generator.flows
+        return port_step(name, GeneratorPlan(pps=load.mpps * 1e6, packet_size=size, flows=flows))
+    vxlan = port.vxlan or Vxlan()
+    plan = VxlanPlan(
+        vni=vxlan.vni, remote=vxlan.remote, remote_port=vxlan.remote_port, mtu=port.mtu
+    )
+    return port_step(name, plan, port.service.type if port.service else "ClusterIP")
+
+
+@lru_cache(maxsize=4096)
+def _config_problems(kind: str, config: str) -> list[Problem]:
+    try:
+        BUILTIN[kind].config.model_validate_json(config)
+    except ValidationError as error:
+        return errors.problems(error, "InvalidConfig")
+    return []
+
+
+def _without_nulls(value: Any) -> Any:
+    """`kubectl apply` sometimes keeps a null and sometimes drops it, so none may matter."""
+    if isinstance(value, dict):
+        return {str(key): _without_nulls(v) for key, v in value.items() if v is not None}
+    return [_without_nulls(item) for item in value] if isinstance(value, list) else value
+
+
+def _profile(name: str, profiles: Mapping[str, ElementProfile | Problem]) -> ProfileSpec | Problem:
+    known = ", ".join(sorted(BUILTIN))
+    if (profile := profiles.get(name)) is None:
+        if name in BUILTIN:
+            return ProfileSpec(type=name)
+        message = f"there is no ElementProfile {name} here, nor a built-in type ({known})"
+        return Problem("ProfileNotFound", message)
+    if isinstance(profile, Problem):
+        return Problem("InvalidProfile", f"ElementProfile {name} is invalid: {profile.message}")
+    if profile.spec.type not in BUILTIN:
+        message = f"ElementProfile {name} has the type {profile.spec.type}, not one of {known}"
+        return Problem("UnknownType", message)
+    return profile.spec
+
+
+def _pool(spec: ChainSpec, default_image: str | None) -> Pool:
+    return Pool(
+        cpu_policy=spec.cpu_policy,
+        image=spec.image,
+        node_selector=tuple(sorted((spec.node_selector or {}).items())),
+        tolerations=tuple(sorted(set(spec.tolerations or ()), key=repr)),
+        default_image=None if spec.image else default_image,
+    )
+
+
+def resolve(
+    resource: ServiceChain,
+    profiles: Mapping[str, ElementProfile | Problem],
+    default_image: str | None = None,
+) -> Request:
+    spec, meta = resource.spec, resource.metadata
+    steps, configs, problems = [], {}, []
+    for key in spec.node_selector or ():
+        try:
+            check_label_key(key)
+        except ValueError as error:
+            problems.append(Problem("InvalidSpec", str(error), ("spec", "nodeSelector", key)))
+    for index, element in enumerate(spec.elements):
+        at = "spec", "elements", index
+        profile = _profile(element.profile, profiles)
+        if isinstance(profile, Problem):
+            problems.append(profile._replace(field=(*at, "profile")))
+            continue
+        config = json.dumps(_without_nulls(element.config or {}), sort_keys=True, default=repr)
+        for problem in _config_problems(profile.type, config):
+            problems.append(problem._replace(field=(*at, "config", *problem.field)))
+        configs[digest(config)] = config
+        title = element.name if element.shared else f"{meta.name}/{element.name}"
+        step = Step(
+            name=element.name,
+            work=ElementPlan(name=title, type=profile.type, config=digest(config)),
+            cost=profile.cpu or costs.ELEMENTS[profile.type],
+            profile=element.profile,
+            shared=element.shared,
+        )
+        steps.append(step)
+    if problems:
+        return Request(meta.uid, meta.generation, problems=tuple(problems))
+    chain = Chain(
+        name=meta.name,
+        uid=meta.uid,
+        load=parse_rate(spec.throughput, spec.packet_size),
+        pool=_pool(spec, default_image),
+        steps=(_port(INGRESS, spec.ingress, spec), *steps, _port(EGRESS, spec.egress, spec)),
+    )
+    return Request(meta.uid, meta.generation, chain, configs)

@@ -1,0 +1,103 @@
+"""The base of resource models. Each rule is stated once, in CEL and in Python side by side."""
+
+import re
+from collections.abc import Callable
+from typing import Annotated, Any, ClassVar, NamedTuple, Self
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
+from pydantic.alias_generators import to_camel
+
+GROUP = "coco-sfc.io"
+VERSION = "v1alpha1"
+API_VERSION = f"{GROUP}/{VERSION}"
+_VALIDATIONS = "x-kubernetes-validations"
+
+
+class Rule(NamedTuple):
+    cel: str
+    holds: Callable[[Any], object]
+    message: str
+
+
+def _add_rules(schema: dict[str, Any], model: type["Model"]) -> None:
+    if model.rules:
+        schema[_VALIDATIONS] = [{"rule": r.cel, "message": r.message} for r in model.rules]
+
+
+class Model(BaseModel):
+    """Takes what the API server takes: no unknown field, no value of another type."""
+
+    model_config = ConfigDict(
+        frozen=True,
+        extra="forbid",
+        strict=True,
+        allow_inf_nan=False,
+        alias_generator=to_camel,
+        serialize_by_alias=True,
+        use_attribute_docstrings=True,
+        json_schema_extra=_add_rules,
+    )
+    rules: ClassVar[tuple[Rule, ...]] = ()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _prune_nulls(cls, given: object) -> object:
+        if isinstance(given, dict):
+            return {key: value for key, value in given.items() if value is not None}
+        return given
+
+    @model_validator(mode="after")
+    def _check_rules(self) -> Self:
+        for rule in self.rules:
+            if not rule.holds(self):
+                raise ValueError(rule.message)
+        return self
+
+
+class Text:
+    """Annotates a string with a pattern, and with what to say in place of the pattern."""
+
+    def __init__(self, pattern: str, max_length: int, message: str) -> None:
+        self._pattern, self._max_length, self._message = pattern, max_length, message
+
+    def check(self, value: str) -> str:
+        if len(value) > self._max_length:
+            raise ValueError(f"may be {self._max_length} characters long")
+        if not re.fullmatch(self._pattern, value):
+            raise ValueError(f"{self._message}, not {value!r}")
+        return value
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> Any:
+        return AfterValidator(self.check).__get_pydantic_core_schema__(source, handler)
+
+    def __get_pydantic_json_schema__(self, schema: Any, handler: Any) -> Any:
+        rule = {"rule": f"self.matches(r'^({self._pattern})$')", "message": self._message}
+        return {**handler(schema), "maxLength": self._max_length, _VALIDATIONS: [rule]}
+
+
+_LABEL = "[a-z0-9]([-a-z0-9]*[a-z0-9])?"
+SUBDOMAIN = rf"{_LABEL}(\.{_LABEL})*"
+_LETTERS = "and begin and end with a letter or digit"
+Label = Annotated[str, Text(_LABEL, 63, f"must be lower-case letters, digits and '-', {_LETTERS}")]
+Name = Annotated[
+    str, Text(SUBDOMAIN, 253, f"must be lower-case letters, digits, '-' and '.', {_LETTERS}")
+]
+
+
+class Metadata(Model):
+    name: Name
+    namespace: Label = "default"
+    uid: str = ""
+    generation: int = 1
+    creation_timestamp: str = ""
+    labels: dict[str, str] = Field(default={})
+    annotations: dict[str, str] = Field(default={})
+
+    @model_validator(mode="before")
+    @classmethod
+    def _drop_unused(cls, given: object) -> object:
+        unused = {"generateName", "selfLink", "resourceVersion", "deletionTimestamp", "finalizers"}
+        unused |= {"deletionGracePeriodSeconds", "ownerReferences", "managedFields"}
+        if isinstance(given, dict):
+            return {key: value for key, value in given.items() if key not in unused}
+        return given

@@ -1,0 +1,1 @@
+"""The Optimized Placer (paper, section II). Pure functions from chains to cores."""

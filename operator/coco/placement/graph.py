@@ -1,0 +1,94 @@
+"""The processing graph: replicas that take CPU, and hops that carry traffic between them."""
+
+from collections import defaultdict
+from collections.abc import Collection, Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise, product
+from typing import NamedTuple
+
+from coco.api.resolve import Chain, Pool, Step
+from coco.api.units import Load
+from coco.placement.model import CostModel, total
+from coco.placement.split import Part, split
+
+
+class Node(NamedTuple):
+    title: str
+    step: str  # its name in each of its chains
+    pool: Pool
+    load: float  # in cores
+    parts: tuple[Part, ...]
+    is_port: bool = False
+
+
+class Edge(NamedTuple):
+    first: int
+    second: int
+    mbps: float
+    link: float  # what each of the two cores pays when it crosses
+
+
+@dataclass(frozen=True)
+class Graph:
+    """Nodes come chain by chain, in the order that packets meet them."""
+
+    nodes: tuple[Node, ...]
+    edges: tuple[Edge, ...]
+
+    @cached_property
+    def neighbours(self) -> list[dict[int, Edge]]:
+        found: list[dict[int, Edge]] = [{} for _ in self.nodes]
+        for edge in self.edges:
+            found[edge.first][edge.second] = found[edge.second][edge.first] = edge
+        return found
+
+    def cut(self, members: Collection[int]) -> list[Edge]:
+        """The hops that leave a core that holds just these nodes."""
+        return [
+            e for i in members for other, e in self.neighbours[i].items() if other not in members
+        ]
+
+    def load(self, members: Collection[int]) -> float:
+        return sum(self.nodes[i].load for i in members) + sum(e.link for e in self.cut(members))
+
+    def crossing(self, cores: Sequence[Hashable]) -> list[Edge]:
+        return [edge for edge in self.edges if cores[edge.first] != cores[edge.second]]
+
+
+def _fraction(first: Part, second: Part, aligned: bool) -> float:
+    """How much of a chain goes from one part of a step to one of the next."""
+    if not aligned:  # A Service, and not the bucket, picks the replica of a port.
+        return 1 / first.of / second.of
+    start = max(first.number / first.of, second.number / second.of)
+    return min((first.number + 1) / first.of, (second.number + 1) / second.of) - start
+
+
+def build(chains: Iterable[Chain], model: CostModel) -> Graph:
+    """Raises NoRoom for an element that no splitting makes small enough."""
+    paths = [(c, [s for s in c.steps if model.charges_io or not s.is_port]) for c in chains]
+    users: dict[tuple[str, Pool], list[tuple[Chain, Step]]] = defaultdict(list)
+    for chain, steps in paths:
+        for step in steps:
+            users[chain.title(step), chain.pool].append((chain, step))
+    nodes: list[Node] = []
+    places: dict[tuple[str, str], list[tuple[int, Part]]] = defaultdict(list)
+    for (title, pool), uses in users.items():
+        step = uses[0][1]
+        loads = {chain.name: chain.load for chain, _ in uses}
+        for parts in split(title, step.cost, loads, 1 if step.is_port else 2, model):
+            load = total(loads[part.chain].times(1 / part.of) for part in parts)
+            for part in parts:
+                places[part.chain, step.name].append((len(nodes), part))
+            nodes.append(Node(title, step.name, pool, step.cost.cores(load), parts, step.is_port))
+    traffic: dict[tuple[int, int], Load] = defaultdict(Load)
+    for chain, steps in paths:
+        for before, after in pairwise(steps):
+            ends = places[chain.name, before.name], places[chain.name, after.name]
+            for (i, first), (j, second) in product(*ends):
+                fraction = _fraction(first, second, not before.is_port and not after.is_port)
+                if fraction > 1e-9:
+                    pair = min(i, j), max(i, j)
+                    traffic[pair] = traffic[pair].plus(chain.load.times(fraction))
+    edges = (Edge(*pair, load.mbps, model.link(load)) for pair, load in traffic.items())
+    return Graph(tuple(nodes), tuple(edges))

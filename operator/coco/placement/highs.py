@@ -1,0 +1,37 @@
+"""Runs HiGHS through PuLP, and asks HiGHS itself how it went: PuLP's status can mislead."""
+
+import math
+from typing import Any, NamedTuple
+
+import highspy
+import pulp
+
+
+class Outcome(NamedTuple):
+    solved: bool  # the variables hold a solution
+    finished: bool  # it is optimal, or there is none
+    bound: float
+    seconds: float
+
+
+def minimise(programme: Any, objective: Any, seconds: float) -> Outcome:
+    programme.setObjective(objective)
+    # HiGHS fails silently when the number of threads changes within a process.
+    solver = pulp.HiGHS(
+        msg=False,
+        timeLimit=max(seconds, 0.01),
+        threads=1,
+        gapRel=0,
+        mip_feasibility_tolerance=1e-8,
+    )
+    programme.solve(solver)
+    model = programme.solverModel
+    info, status = model.getInfo(), model.getModelStatus()
+    infeasible = status == highspy.HighsModelStatus.kInfeasible
+    bound = info.mip_dual_bound if math.isfinite(info.mip_dual_bound) else 0
+    return Outcome(
+        solved=info.primal_solution_status == highspy.kSolutionStatusFeasible,
+        finished=infeasible or status == highspy.HighsModelStatus.kOptimal,
+        bound=math.inf if infeasible else bound,
+        seconds=model.getRunTime(),
+    )
