@@ -1,0 +1,7 @@
+"""`python -m coco` is `coco`."""
+
+import sys
+
+from coco.cli.main import main
+
+sys.exit(main())

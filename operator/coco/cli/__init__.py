@@ -1,0 +1,1 @@
+"""The `coco` command, one module for each verb."""

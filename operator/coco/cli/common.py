@@ -1,0 +1,125 @@
+"""What the verbs share: reading manifests, common flags, output and failure."""
+
+import argparse
+import json
+import math
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import TypeVar
+
+from rich.console import Console
+from rich.table import Table
+
+from coco.api import documents, manifests
+from coco.api.manifests import Manifests, Mistake
+from coco.placement.model import PAPER, CostModel
+
+N = TypeVar("N", int, float)
+CANNOT_SERVE, BAD_INPUT = 1, 2
+_SUFFIXES = {".yaml", ".yml", ".json"}
+
+
+class Failure(Exception):
+    def __init__(self, status: int, *mistakes: Mistake | str) -> None:
+        self.status = status
+        self.mistakes = [Mistake("", None, m) if isinstance(m, str) else m for m in mistakes]
+
+
+def number(kind: type[N], least: float, most: float = math.inf) -> Callable[[str], N]:
+    def parse(text: str) -> N:
+        try:
+            if least <= (value := kind(text)) <= most and math.isfinite(value):
+                return value
+        except (ValueError, OverflowError):
+            pass
+        limits = f"from {least} to {most}" if most < math.inf else f"of at least {least}"
+        whole = "whole " if kind is int else ""
+        raise argparse.ArgumentTypeError(f"{text!r} is not a {whole}number {limits}")
+
+    return parse
+
+
+def add_manifests(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("files", nargs="+", metavar="FILE", help="a manifest, a folder, or -")
+    parser.add_argument("-o", "--output", choices=["text", "json"], default="text")
+
+
+def add_headroom(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--headroom",
+        type=number(float, 0, 0.9),
+        metavar="FRACTION",
+        help=f"the part of each core that placement leaves free (default {CostModel().headroom})",
+    )
+
+
+def add_placement(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--cores", type=number(int, 1), metavar="N", help="each namespace's core budget")
+    add(
+        "--model",
+        choices=["full", "paper"],
+        default="full",
+        help="paper: no headroom, and no cost for ports and links",
+    )
+    add_headroom(parser)
+
+
+def cost_model(arguments: argparse.Namespace) -> CostModel:
+    model = PAPER if getattr(arguments, "model", None) == "paper" else CostModel()
+    headroom = arguments.headroom
+    return model if headroom is None else model.model_copy(update={"headroom": headroom})
+
+
+def _files(names: Sequence[str], mistakes: list[Mistake]) -> Iterator[tuple[str, bytes]]:
+    for name in names:
+        if name == "-":
+            yield "<stdin>", sys.stdin.buffer.read(documents.MAX_BYTES + 1)
+            continue
+        paths = [top := Path(name)]
+        if top.is_dir():
+            paths = sorted(
+                path
+                for path in top.rglob("*")
+                if path.suffix.lower() in _SUFFIXES
+                and path.is_file()
+                and not any(part.startswith(".") for part in path.relative_to(top).parts)
+            )
+        for path in paths:
+            try:
+                with path.open("rb") as file:
+                    yield str(path), file.read(documents.MAX_BYTES + 1)
+            except OSError as error:
+                mistakes.append(Mistake(str(path), None, f"cannot be read: {error.strerror}"))
+
+
+def read_manifests(names: Sequence[str], need_chains: bool = True) -> Manifests:
+    unreadable: list[Mistake] = []
+    found = manifests.load(_files(names, unreadable))
+    if mistakes := unreadable or found.mistakes:
+        raise Failure(BAD_INPUT, *mistakes)
+    if not found.requests and (need_chains or not found.profiles):
+        raise Failure(BAD_INPUT, f"there is no ServiceChain in {', '.join(names)}")
+    return found
+
+
+def print_json(value: object) -> None:
+    print(json.dumps(value, indent=2))
+
+
+def console(stderr: bool = False) -> Console:
+    """Users' names stay text, and output to a file is not folded."""
+    terminal = (sys.stderr if stderr else sys.stdout).isatty()
+    return Console(
+        stderr=stderr, markup=False, emoji=False, highlight=False, width=None if terminal else 200
+    )
+
+
+def table(*headers: str) -> Table:
+    """A header that starts with > is for a column of numbers."""
+    found = Table(box=None, pad_edge=False, header_style="bold")
+    for header in headers:
+        justify = "right" if header.startswith(">") else "left"
+        found.add_column(header.lstrip(">"), justify=justify, overflow="fold")  # type: ignore[arg-type]
+    return found

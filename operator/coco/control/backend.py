@@ -1,0 +1,63 @@
+"""What the loop needs of the place where cores run."""
+
+from collections.abc import Mapping
+from typing import NamedTuple, Protocol
+
+from coco.api.resolve import Pool, Request
+from coco.api.status import ChainStatus, Endpoint, Problem
+from coco.control.layout import Layout
+from coco_elements.plan import CorePlan, Peer
+
+# The reason for a core that waits only because every node that would do is full.
+NO_CAPACITY = "InsufficientCPU"
+
+
+class CoreState(NamedTuple):
+    control: Peer | None = None
+    link: Peer | None = None
+    node: str | None = None
+    ready: bool = False  # Services send to it
+    problem: Problem | None = None
+
+
+class Observation(NamedTuple):
+    requests: Mapping[str, Request]  # oldest first
+    cores: Mapping[str, CoreState]
+    budget: int | None = None
+
+
+class PortName(NamedTuple):
+    chain: str
+    step: str
+
+
+class Exposure(NamedTuple):
+    service_type: str
+    listen_port: int
+    cores: frozenset[str]  # that peers' packets are to reach
+
+
+class Backend(Protocol):
+    """One namespace. Every method may be called again with the same arguments, at no cost."""
+
+    async def observe(self) -> Observation: ...
+
+    async def load(self) -> tuple[Layout, dict[str, str]]:
+        """The stored layout, or an empty one, and its configs by digest."""
+
+    async def store(self, layout: Layout, configs: Mapping[str, str]) -> None: ...
+
+    def token(self, pool: Pool) -> str: ...
+
+    async def provide(self, layout: Layout, plans: Mapping[str, CorePlan]) -> dict[str, Problem]:
+        """Sees to it that these cores exist. Says which it could not start."""
+
+    async def expose(
+        self, layout: Layout, ports: Mapping[PortName, Exposure]
+    ) -> dict[PortName, Endpoint | Problem]:
+        """Gives each of these ports a stable address, and no other port any."""
+
+    async def release(self, layout: Layout) -> None:
+        """Removes the cores that the layout lacks."""
+
+    async def publish(self, statuses: Mapping[str, ChainStatus]) -> None: ...

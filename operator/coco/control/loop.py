@@ -1,0 +1,150 @@
+"""One pass over a namespace: observe, decide, act on the difference, report."""
+
+import asyncio
+import time
+from collections.abc import Mapping
+
+import aiohttp
+
+from coco.api.status import ChainStatus, Endpoint, Problem
+from coco.control import rollout
+from coco.control.backend import NO_CAPACITY, Backend, Exposure, Observation, PortName
+from coco.control.decide import decide
+from coco.control.fleet import Fleet
+from coco.control.layout import Layout
+from coco.control.plans import plans_for
+from coco.control.settings import Settings
+from coco.control.status import Facts
+from coco_elements.plan import EGRESS, VxlanPlan
+
+_IDLE_SECONDS = 1.0
+_BUSY_SECONDS = 0.1
+# A chain that stays unready for longer than this waits for something slow, such as a node.
+_HURRY_SECONDS = 15.0
+# Pods that are on their way out may be about to free the CPU that a core waits for.
+_NO_CAPACITY_SECONDS = 10.0
+
+
+class Loop:
+    def __init__(
+        self, backend: Backend, settings: Settings, session: aiohttp.ClientSession
+    ) -> None:
+        self.fleet = Fleet(session, backend)
+        self.layout: Layout | None = None
+        self.statuses: Mapping[str, ChainStatus] = {}
+        self._backend, self._settings = backend, settings
+        self._configs: dict[str, str] = {}
+        self._decided_on: object = None
+        self._refused: dict[str, Problem] = {}
+        self._changed = time.monotonic()
+        self._exposed_since: dict[tuple[str, int], float] = {}
+        self._starved_since: dict[str, float] = {}
+
+    async def step(self) -> float:
+        """Returns the seconds until the next pass, should nothing happen before."""
+        backend = self._backend
+        seen = await backend.observe()
+        if self.layout is None:
+            self.layout, self._configs = await backend.load()
+        await self.fleet.poll(self.layout, seen.cores)
+        layout = await self._decide(self.layout, seen)
+        layout = rollout.advance(layout, self._view(layout, seen))
+        if layout != self.layout:
+            self._changed = time.monotonic()
+        self.layout = layout
+        # Stored before any core hears of it, so that a successor never goes back on it.
+        await backend.store(layout, self._configs)
+        addresses = {name: state.link for name, state in seen.cores.items() if state.link}
+        plans = plans_for(layout, addresses, {})
+        plans = {core: plans[core] for core in rollout.startable(layout, seen.cores, seen.budget)}
+        unstarted = await backend.provide(layout, plans)
+        await self.fleet.push(plans, self._configs)
+        endpoints = await backend.expose(layout, self._exposures(layout))
+        self._note_exposed(layout, endpoints)
+        await backend.release(layout)
+        problems = self._core_problems(seen) | unstarted
+        for core in layout.pools.keys() - plans.keys():
+            problems[core] = Problem("Updating", "waits for room in the core budget")
+        facts = Facts(
+            layout, self._refused, seen.cores, self.fleet.reports, problems, endpoints, {}
+        )
+        statuses = {name: facts.status(name, request) for name, request in seen.requests.items()}
+        if statuses != self.statuses:
+            self.statuses, self._changed = statuses, time.monotonic()
+        await backend.publish(statuses)
+        return self._pause(layout)
+
+    async def _decide(self, layout: Layout, seen: Observation) -> Layout:
+        if (inputs := (list(seen.requests.items()), seen.budget)) != self._decided_on:
+            arguments = layout, seen.requests, seen.budget, self._settings
+            layout, self._refused = await asyncio.to_thread(decide, *arguments)
+            for request in seen.requests.values():
+                self._configs |= request.configs
+            used = {digest for entry in layout.chains.values() for digest in entry.configs}
+            self._configs = {d: text for d, text in self._configs.items() if d in used}
+            self._decided_on = inputs
+        return layout
+
+    def _view(self, layout: Layout, seen: Observation) -> rollout.View:
+        now = time.monotonic()
+        self._starved_since = {
+            name: self._starved_since.get(name, now)
+            for name, state in seen.cores.items()
+            if state.problem and state.problem.reason == NO_CAPACITY
+        }
+        starved = {
+            c for c, since in self._starved_since.items() if now - since > _NO_CAPACITY_SECONDS
+        }
+        relayed = {
+            name
+            for (name, _), since in self._exposed_since.items()
+            if now - since > self._settings.relay_seconds
+        }
+        return rollout.View(self.fleet.reports, seen.budget, starved, relayed)
+
+    def _exposures(self, layout: Layout) -> dict[PortName, Exposure]:
+        view, found = rollout.View(self.fleet.reports), {}
+        for name, entry in layout.chains.items():
+            live = entry.live
+            if live and entry.previous:
+                epochs = {report.epoch for report in view.of(name, entry.running_cores)}
+                live = live if live.route.epoch in epochs else entry.previous
+            stages = {stage.name: stage for stage in live.route.stages} if live else {}
+            for step in (*(live.placed.chain.steps if live else ()), *entry.wanted.chain.steps):
+                if step.service_type:
+                    stage = stages.get(step.name)
+                    owners = stage.owners if stage and isinstance(stage.work, VxlanPlan) else ()
+                    port = entry.listen_port + (step.name == EGRESS)
+                    found[PortName(name, step.name)] = Exposure(
+                        step.service_type, port, frozenset(owners)
+                    )
+        return found
+
+    def _note_exposed(
+        self, layout: Layout, endpoints: Mapping[PortName, Endpoint | Problem]
+    ) -> None:
+        failed = {port.chain for port, result in endpoints.items() if isinstance(result, Problem)}
+        current = [
+            (name, entry.live.route.epoch)
+            for name, entry in layout.chains.items()
+            if entry.live and not entry.previous and name not in failed
+        ]
+        now = time.monotonic()
+        self._exposed_since = {key: self._exposed_since.get(key, now) for key in current}
+
+    def _core_problems(self, seen: Observation) -> dict[str, Problem]:
+        # A core that has only just got its address is not expected to answer yet.
+        silent = {
+            name: Problem("CoreUnreachable", error)
+            for name, error in self.fleet.errors.items()
+            if seen.cores[name].ready
+        }
+        return silent | {name: state.problem for name, state in seen.cores.items() if state.problem}
+
+    def _pause(self, layout: Layout) -> float:
+        moving = any(
+            e.previous or not e.live or e.live.placed != e.wanted for e in layout.chains.values()
+        )
+        waiting = any(status.holds("Reconciling") for status in self.statuses.values())
+        recent = time.monotonic() - self._changed < _HURRY_SECONDS
+        return _BUSY_SECONDS if recent and (moving or waiting) else _IDLE_SECONDS

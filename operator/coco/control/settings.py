@@ -1,0 +1,17 @@
+"""The loop's settings."""
+
+from dataclasses import dataclass, field
+
+from coco.placement.model import CostModel
+
+
+@dataclass(frozen=True)
+class Settings:
+    model: CostModel = field(default_factory=CostModel)
+    # Small graphs take milliseconds; this bounds how long a hard one keeps its chains waiting.
+    solve_seconds: float = 10
+    # Below Linux's ephemeral ports, so that no outgoing socket can have taken one.
+    listen_ports: range = range(20000, 32768, 2)
+    # A Service goes on sending to a port's old core for about 75 ms, and for seconds where
+    # kube-proxy is slow.
+    relay_seconds: float = 5

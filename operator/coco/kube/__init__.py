@@ -1,0 +1,1 @@
+"""The Kubernetes backend. Only this package knows kopf and the kubernetes client."""

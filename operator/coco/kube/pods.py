@@ -1,0 +1,135 @@
+"""A core pod: what it looks like, and what its status says."""
+
+import math
+import secrets
+
+from coco.api.resolve import Pool
+from coco.api.schema import GROUP
+from coco.api.status import Problem
+from coco.control.backend import NO_CAPACITY, CoreState
+from coco.kube.api import MANAGED_BY, Object
+from coco.kube.options import Options
+from coco_elements.plan import CONTROL_PORT, LINK_PORT, Peer
+
+# What the pod was made for. One that no longer matches is replaced.
+IDENTITY = f"{GROUP}/identity"
+_STATE = "/var/lib/coco"
+_STARTING = {"ContainerCreating", "PodInitializing"}
+
+
+def cpu_request(pool: Pool, reserved: float) -> str:
+    millicores = min(1000, max(10, math.ceil(round(reserved * 1000, 6))))
+    return "1" if pool.cpu_policy == "Exclusive" or millicores == 1000 else f"{millicores}m"
+
+
+def _resources(pool: Pool, reserved: float, options: Options) -> Object:
+    limits = {"cpu": "1", "memory": f"{options.core_memory_mib}Mi"}
+    if pool.cpu_policy == "Exclusive":
+        return {"requests": limits, "limits": limits}
+    # Less memory than its limit keeps the pod Burstable, and so resizable, at any CPU request.
+    requests = {"cpu": cpu_request(pool, reserved), "memory": f"{options.core_memory_mib // 2}Mi"}
+    return {"requests": requests, "limits": limits}
+
+
+def build(metadata: Object, identity: str, pool: Pool, reserved: float, options: Options) -> Object:
+    name = metadata["name"]
+    health = {"httpGet": {"path": "/healthz", "port": "control"}, "timeoutSeconds": 5}
+    # A name of its own, since the Secret of an earlier pod may still be on its way out.
+    token = {"name": f"{name}-{secrets.token_hex(3)}", "key": "token"}
+    container = {
+        "name": "core",
+        "image": pool.image or pool.default_image,
+        "imagePullPolicy": options.image_pull_policy,
+        "command": ["python", "-m", "coco_elements.runtime"],
+        "args": [
+            f"--name={name}",
+            "--address=$(POD_IP)",
+            "--wildcard",
+            f"--state={_STATE}",
+            "--records=-",
+            "--linger=2",
+        ],
+        "env": [
+            {"name": "COCO_TOKEN", "valueFrom": {"secretKeyRef": token}},
+            {"name": "POD_IP", "valueFrom": {"fieldRef": {"fieldPath": "status.podIP"}}},
+        ],
+        "ports": [
+            {"name": "control", "containerPort": CONTROL_PORT},
+            {"name": "link", "containerPort": LINK_PORT},
+        ],
+        "resources": _resources(pool, reserved, options),
+        "startupProbe": health | {"periodSeconds": 1, "failureThreshold": 120},
+        "livenessProbe": health | {"periodSeconds": 10, "failureThreshold": 3},
+        "terminationMessagePolicy": "FallbackToLogsOnError",
+        "volumeMounts": [{"name": "state", "mountPath": _STATE}],
+        "securityContext": {
+            "allowPrivilegeEscalation": False,
+            "readOnlyRootFilesystem": True,
+            "capabilities": {"drop": ["ALL"]},
+        },
+    }
+    spec = {
+        "containers": [container],
+        "volumes": [{"name": "state", "emptyDir": {}}],
+        "automountServiceAccountToken": False,
+        "enableServiceLinks": False,
+        "nodeSelector": {"kubernetes.io/os": "linux", **dict(pool.node_selector)},
+        "tolerations": [
+            toleration.model_dump(exclude_none=True) for toleration in pool.tolerations
+        ],
+        "securityContext": {"runAsNonRoot": True, "seccompProfile": {"type": "RuntimeDefault"}},
+    }
+    return {"metadata": metadata | {"annotations": {IDENTITY: identity}}, "spec": spec}
+
+
+def container(pod: Object) -> Object:
+    """Ours, among those that a webhook may have added."""
+    return next((c for c in pod["spec"]["containers"] if c["name"] == "core"), {})
+
+
+def token_secret(pod: Object, token: str) -> Object:
+    """It belongs to the pod and goes with it, so the operator need not read or delete Secrets."""
+    variable = next(item for item in container(pod)["env"] if item["name"] == "COCO_TOKEN")
+    owner = {"apiVersion": "v1", "kind": "Pod"} | {k: pod["metadata"][k] for k in ("name", "uid")}
+    name = variable["valueFrom"]["secretKeyRef"]["name"]
+    return {
+        "metadata": {"name": name, "labels": MANAGED_BY, "ownerReferences": [owner]},
+        "immutable": True,
+        "stringData": {"token": token},
+    }
+
+
+def has_ended(pod: Object) -> bool:
+    return pod.get("status", {}).get("phase") in ("Failed", "Succeeded")
+
+
+def _problem(pod: Object, conditions: Object) -> Problem | None:
+    status = pod.get("status", {})
+    if has_ended(pod):
+        return Problem("PodFailed", f"failed: {status.get('reason')}: {status.get('message', '')}")
+    scheduled = conditions.get("PodScheduled", {})
+    if scheduled.get("status") == "False":
+        message = scheduled.get("message", "")
+        reason = NO_CAPACITY if "Insufficient cpu" in message else "Unschedulable"
+        return Problem(reason, f"cannot be scheduled: {message}")
+    for item in status.get("containerStatuses", ()):
+        waiting = item["state"].get("waiting")
+        if waiting and waiting.get("reason", "") not in _STARTING:
+            reason = waiting.get("reason", "Waiting")
+            if "Image" in reason:
+                return Problem("ImagePullFailed", f"cannot pull {item['image']}")
+            return Problem(reason, f"cannot start: {waiting.get('message', reason)}")
+    return None
+
+
+def state(pod: Object) -> CoreState:
+    status = pod.get("status", {})
+    conditions = {condition["type"]: condition for condition in status.get("conditions", ())}
+    address = None if has_ended(pod) else status.get("podIP")
+    return CoreState(
+        control=Peer(host=address, port=CONTROL_PORT) if address else None,
+        link=Peer(host=address, port=LINK_PORT) if address else None,
+        node=pod["spec"].get("nodeName"),
+        ready=conditions.get("Ready", {}).get("status") == "True",
+        problem=_problem(pod, conditions),
+    )

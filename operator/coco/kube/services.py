@@ -1,0 +1,68 @@
+"""A Service for each port. It lives as long as the chain, and labels say which pods it reaches."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+
+from coco.api.status import Endpoint, Problem
+from coco.control.backend import Exposure, PortName
+from coco.control.layout import Layout
+from coco.kube import names
+from coco.kube.api import PODS, SERVICES, ApiError, Object
+from coco.kube.objects import Objects, is_leaving
+
+VXLAN_PORT = 4789
+
+
+def _build(port: PortName, exposure: Exposure, layout: Layout) -> Object:
+    name = names.service_name(port)
+    target = {"name": "vxlan", "protocol": "UDP", "port": VXLAN_PORT}
+    return {
+        "metadata": names.metadata(name, "port", [layout.chains[port.chain].wanted.chain]),
+        "spec": {
+            "type": exposure.service_type,
+            "selector": {names.PORT_LABEL + name: "true"},
+            "ports": [target | {"targetPort": exposure.listen_port}],
+        },
+    }
+
+
+def _endpoint(service: Object) -> Endpoint:
+    spec = service["spec"]
+    balancers = service.get("status", {}).get("loadBalancer", {}).get("ingress", ())
+    outside = next(filter(None, (b.get("ip") or b.get("hostname") for b in balancers)), None)
+    node_port = spec["ports"][0].get("nodePort")
+    return Endpoint(address=outside or spec["clusterIP"], port=VXLAN_PORT, node_port=node_port)
+
+
+async def _label_pods(objects: Objects, ports: Mapping[PortName, Exposure]) -> None:
+    wanted: dict[str, set[str]] = defaultdict(set)
+    for port, exposure in ports.items():
+        for core in exposure.cores:
+            wanted[core].add(names.PORT_LABEL + names.service_name(port))
+    # All additions come first, so that no Service is without a pod in between.
+    for adding in (True, False):
+        for name, pod in list(objects[PODS].items()):
+            has = {key for key in pod["metadata"]["labels"] if key.startswith(names.PORT_LABEL)}
+            changed = wanted[name] - has if adding else has - wanted[name]
+            if changed and not is_leaving(pod):
+                labels = dict.fromkeys(changed, "true" if adding else None)
+                await objects.patch(PODS, name, {"metadata": {"labels": labels}})
+
+
+async def expose(
+    objects: Objects, layout: Layout, ports: Mapping[PortName, Exposure]
+) -> dict[PortName, Endpoint | Problem]:
+    await _label_pods(objects, ports)
+    endpoints: dict[PortName, Endpoint | Problem] = {}
+    for port, exposure in ports.items():
+        try:
+            endpoints[port] = _endpoint(
+                await objects.ensure(SERVICES, _build(port, exposure, layout))
+            )
+        except ApiError as error:
+            if not error.is_refusal:
+                raise
+            message = f"the Service {names.service_name(port)} was refused: {error}"
+            endpoints[port] = Problem("ServiceRefused", message)
+    await objects.delete(SERVICES, objects[SERVICES].keys() - map(names.service_name, ports))
+    return endpoints

@@ -1,0 +1,1 @@
+"""The backend of `coco run`: cores are pinned processes on this machine."""

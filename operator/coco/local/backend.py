@@ -1,0 +1,89 @@
+"""Carries out the loop's decisions with child processes, and keeps nothing on disk."""
+
+import asyncio
+import os
+import secrets
+from collections import Counter
+from collections.abc import Mapping
+from pathlib import Path
+
+from coco.api.resolve import Pool, Request
+from coco.api.status import ChainStatus, Endpoint, Problem
+from coco.control.backend import Exposure, Observation, PortName
+from coco.control.layout import Layout
+from coco.local.process import LOOPBACK, CoreProcess
+from coco_elements.plan import CorePlan
+
+
+class Cpus:
+    """Hands out the least used CPU, from the highest down: CPU 0 has most of the kernel's work."""
+
+    def __init__(self) -> None:
+        self.used = Counter(dict.fromkeys(sorted(os.sched_getaffinity(0), reverse=True), 0))
+
+    def take(self) -> int:
+        cpu = min(self.used, key=self.used.__getitem__)
+        self.used[cpu] += 1
+        return cpu
+
+
+class LocalBackend:
+    def __init__(
+        self,
+        requests: Mapping[str, Request],
+        budget: int | None = None,
+        *,
+        prefix: str = "core",
+        cpus: Cpus | None = None,
+        address: str = LOOPBACK,
+        records: Path | None = None,
+    ) -> None:
+        self.requests = requests
+        self.processes: dict[str, CoreProcess] = {}
+        self._budget, self._prefix = budget, prefix
+        self._cpus = cpus or Cpus()
+        self._address, self._records = address, records
+        self._secret = secrets.token_hex(16)
+        self._stopping: list[asyncio.Task[None]] = []
+
+    async def observe(self) -> Observation:
+        cores = {name: process.state for name, process in self.processes.items()}
+        return Observation(self.requests, cores, self._budget)
+
+    async def load(self) -> tuple[Layout, dict[str, str]]:
+        return Layout(prefix=self._prefix), {}
+
+    async def store(self, layout: Layout, configs: Mapping[str, str]) -> None:
+        """The cores end with this process, so there is no successor to store it for."""
+
+    def token(self, pool: Pool) -> str:
+        return self._secret + pool.key
+
+    async def provide(self, layout: Layout, plans: Mapping[str, CorePlan]) -> dict[str, Problem]:
+        for name in plans:
+            if name not in self.processes:
+                pool = layout.pools[name]
+                cpu = self._cpus.take() if pool.cpu_policy == "Exclusive" else None
+                self.processes[name] = await CoreProcess.start(
+                    name, self.token(pool), cpu, self._address, self._records
+                )
+        return {}
+
+    async def expose(
+        self, layout: Layout, ports: Mapping[PortName, Exposure]
+    ) -> dict[PortName, Endpoint | Problem]:
+        return {n: Endpoint(address=self._address, port=p.listen_port) for n, p in ports.items()}
+
+    async def release(self, layout: Layout) -> None:
+        for name in self.processes.keys() - layout.pools.keys():
+            process = self.processes.pop(name)
+            if process.cpu is not None:
+                self._cpus.used[process.cpu] -= 1
+            self._stopping.append(asyncio.create_task(process.stop()))
+
+    async def publish(self, statuses: Mapping[str, ChainStatus]) -> None:
+        """The caller reads them from the loop."""
+
+    async def close(self) -> None:
+        await self.release(Layout())
+        await asyncio.gather(*self._stopping)

@@ -1,0 +1,159 @@
+"""Runs chains on this machine from start to finish, and adds up what became of their packets."""
+
+import asyncio
+import contextlib
+import socket
+import time
+from collections import Counter
+from collections.abc import AsyncIterator, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import aiohttp
+
+from coco.api.resolve import Request
+from coco.control.client import CoreError
+from coco.control.loop import Loop
+from coco.control.settings import Settings
+from coco.local.backend import Cpus, LocalBackend
+from coco.local.process import LOOPBACK, RUNTIME, environment
+from coco_elements.report import ChainReport
+
+_START_SECONDS = 120
+_DRAIN_SECONDS = 10
+
+
+class RunError(Exception):
+    """The chains cannot run, or stopped running; the message says why."""
+
+
+@dataclass
+class Totals:
+    packets_in: int = 0
+    packets_out: int = 0
+    queued: int = 0
+    drops: Counter[str] = field(default_factory=Counter)
+
+    def add(self, other: "Totals | ChainReport") -> None:
+        self.packets_in += other.packets_in
+        self.packets_out += other.packets_out
+        self.queued += other.queued
+        self.drops += other.drops
+
+    @property
+    def balanced(self) -> bool:
+        return not self.queued and self.packets_in == self.packets_out + self.drops.total()
+
+
+def _free_ports(address: str, count: int, among: range) -> range:
+    """The first run of `count` pairs of UDP ports that nobody listens on."""
+    start = among.start
+    for port in range(among.start, among.stop):
+        with socket.socket(
+            socket.AF_INET6 if ":" in address else socket.AF_INET, socket.SOCK_DGRAM
+        ) as probe:
+            try:
+                probe.bind((address, port))
+            except OSError as error:
+                start, cause = port + 1, error.strerror
+        if port + 1 - start >= 2 * count:
+            return range(start, port + 1, 2)
+    raise RunError(f"cannot listen on UDP ports of {address} from {among.start} on: {cause}")
+
+
+class Run:
+    """One loop for each namespace. Chains are named NAMESPACE/NAME when there are several."""
+
+    def __init__(self, loops: Mapping[str, Loop], cpus: Cpus) -> None:
+        self.loops = loops
+        self.cpus = cpus
+        # The last report of each core's process, also of those that have been given back.
+        self._last: dict[tuple[str, str], Mapping[str, ChainReport]] = {}
+
+    def title(self, namespace: str, chain: str) -> str:
+        return chain if len(self.loops) == 1 else f"{namespace}/{chain}"
+
+    async def step(self) -> float:
+        """Returns the seconds until the next step is due."""
+        pause = min(await asyncio.gather(*(loop.step() for loop in self.loops.values())))
+        for namespace, loop in self.loops.items():
+            for report in loop.fleet.reports.values():
+                self._last[namespace, report.incarnation] = report.chains
+            for name, status in loop.statuses.items():
+                ready = status.condition("Ready")
+                if ready and (status.holds("Stalled") or ready.reason == "CoreExited"):
+                    raise RunError(f"chain {self.title(namespace, name)}: {ready.message}")
+        return pause
+
+    async def until_ready(self) -> None:
+        deadline = time.monotonic() + _START_SECONDS
+        while True:
+            await self.step()
+            statuses = [status for loop in self.loops.values() for status in loop.statuses.values()]
+            if not (waiting := [s.condition("Ready") for s in statuses if not s.holds("Ready")]):
+                return
+            if time.monotonic() > deadline and waiting[0]:
+                raise RunError(f"not ready after {_START_SECONDS} s: {waiting[0].message}")
+            await asyncio.sleep(0.05)
+
+    @property
+    def exhausted(self) -> bool:
+        """A capture has been read to its end."""
+        return any(chain.exhausted for chains in self._last.values() for chain in chains.values())
+
+    def totals(self) -> dict[str, Totals]:
+        found = {
+            self.title(n, c): Totals() for n, loop in self.loops.items() for c in loop.statuses
+        }
+        for (namespace, _), chains in self._last.items():
+            for name, report in chains.items():
+                found.setdefault(self.title(namespace, name), Totals()).add(report)
+        return found
+
+    async def drain(self) -> dict[str, Totals]:
+        """Stops receiving, and waits for as long as queued packets keep coming out."""
+        before, deadline = None, 0.0
+        while True:
+            for loop in self.loops.values():
+                with contextlib.suppress(CoreError):  # The next step says what became of it.
+                    await asyncio.gather(*(core.drain() for core in loop.fleet.clients.values()))
+            await self.step()
+            totals = self.totals()
+            if all(chain.balanced for chain in totals.values()):
+                return totals
+            queued = sum(chain.queued for chain in totals.values())
+            if queued != before:
+                before, deadline = queued, time.monotonic() + _DRAIN_SECONDS
+            elif time.monotonic() > deadline:
+                return totals
+            await asyncio.sleep(0.02)
+
+
+async def compile_kernels() -> None:
+    """Fills the cache once, where each core would otherwise do the same work."""
+    process = await asyncio.create_subprocess_exec(*RUNTIME, "--compile", env=environment())
+    if await process.wait():
+        raise RunError("the runtime cannot be loaded")
+
+
+@contextlib.asynccontextmanager
+async def running(
+    requests: Mapping[str, Mapping[str, Request]],
+    settings: Settings,
+    budget: int | None = None,
+    address: str = LOOPBACK,
+    records: Path | None = None,
+) -> AsyncIterator[Run]:
+    """Takes requests by namespace and name. No core outlives the block."""
+    ports = _free_ports(address, sum(map(len, requests.values())), settings.listen_ports)
+    loops, cpus = {}, Cpus()
+    async with aiohttp.ClientSession() as session, contextlib.AsyncExitStack() as stack:
+        for namespace, chains in requests.items():
+            prefix = "core" if len(requests) == 1 else f"{namespace}-core"
+            backend = LocalBackend(
+                chains, budget, prefix=prefix, cpus=cpus, address=address, records=records
+            )
+            stack.push_async_callback(backend.close)
+            mine, ports = ports[: len(chains)], ports[len(chains) :]
+            loops[namespace] = Loop(backend, replace(settings, listen_ports=mine), session)
+        yield Run(loops, cpus)
