@@ -1,0 +1,46 @@
+"""Each node's cgroups: children of the caller's own, so that the caller's limits keep holding."""
+
+import os
+from pathlib import Path
+
+from tests.cluster.places import STATE
+from tests.cluster.shell import wait_for
+
+_ROOT = Path("/sys/fs/cgroup")
+
+
+def own():
+    """The caller's cgroup in each version 1 hierarchy, by the hierarchy's controllers."""
+    lines = (line.split(":", 2) for line in Path("/proc/self/cgroup").read_text().splitlines())
+    return {
+        controllers: _ROOT / controllers.removeprefix("name=") / path.lstrip("/")
+        for _, controllers, path in lines
+        if controllers and (_ROOT / controllers.removeprefix("name=")).is_dir()
+    }
+
+
+def create(name):
+    groups = [parent / name for parent in own().values()]
+    with (STATE / "cgroups").open("a") as notes:
+        notes.writelines(f"{group}\n" for group in groups)
+    for group in groups:
+        group.mkdir(exist_ok=True)
+        for setting in ("cpuset.cpus", "cpuset.mems"):
+            if (group / setting).exists():
+                (group / setting).write_text((group.parent / setting).read_text())
+    return groups
+
+
+def _removed(group):
+    try:
+        for folder, _, _ in os.walk(group, topdown=False):
+            Path(folder).rmdir()
+    except OSError:  # Its last processes are still dying.
+        return False
+    return True
+
+
+def remove_all():
+    notes = STATE / "cgroups"
+    for group in notes.read_text().splitlines() if notes.exists() else ():
+        wait_for(f"{group} to empty", lambda group=group: _removed(group), 60)

@@ -1,0 +1,58 @@
+"""etcd, the API server, its controllers and DNS, all inside the fabric."""
+
+import socket
+
+from tests.cluster import credentials
+from tests.cluster.credentials import PKI
+from tests.cluster.network import inside
+from tests.cluster.places import FABRIC, GATEWAY, SERVICES, STATE
+from tests.cluster.shell import kubectl, start_daemon, wait_for
+
+
+def _start(program, *flags):
+    start_daemon(program, *inside(FABRIC), program, *flags)
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+def answers():
+    return kubectl("get", "--raw=/readyz", "--request-timeout=5s", check=False).returncode == 0
+
+
+def start(host_port):
+    _start("etcd", f"--data-dir={STATE / 'etcd'}", "--unsafe-no-fsync", "--log-level=warn")
+    _start(
+        "kube-apiserver",
+        "--etcd-servers=http://localhost:2379",
+        f"--advertise-address={GATEWAY}",
+        f"--service-cluster-ip-range={SERVICES}",
+        f"--tls-cert-file={PKI}/server.crt",
+        f"--tls-private-key-file={PKI}/server.key",
+        f"--client-ca-file={PKI}/ca.crt",
+        f"--token-auth-file={PKI}/tokens.csv",
+        "--authorization-mode=Node,RBAC",
+        "--enable-admission-plugins=NodeRestriction,OwnerReferencesPermissionEnforcement",
+        "--service-account-issuer=https://kubernetes.default.svc",
+        f"--service-account-key-file={PKI}/accounts.key",
+        f"--service-account-signing-key-file={PKI}/accounts.key",
+        f"--kubelet-client-certificate={PKI}/client.crt",
+        f"--kubelet-client-key={PKI}/client.key",
+        "--kubelet-preferred-address-types=InternalIP",
+    )
+    relay = STATE / "api.sock"
+    listen = f"TCP-LISTEN:{host_port},bind=127.0.0.1,reuseaddr,fork,backlog=128,nodelay"
+    inner = f"UNIX-LISTEN:{relay},fork,backlog=128", f"TCP:{GATEWAY}:6443,nodelay"
+    start_daemon("relay-inside", *inside(FABRIC), "socat", *inner)
+    start_daemon("relay-outside", "socat", listen, f"UNIX-CONNECT:{relay}")
+    wait_for("the API server", answers)
+    admin = credentials.kubeconfig("admin")
+    common = f"--kubeconfig={admin}", "--leader-elect=false", "--secure-port=0"
+    accounts = f"--service-account-private-key-file={PKI}/accounts.key"
+    _start("kube-controller-manager", *common, accounts, f"--root-ca-file={PKI}/ca.crt")
+    _start("kube-scheduler", *common)
+    corefile = STATE / "Corefile"
+    corefile.write_text(f".:53 {{\n kubernetes cluster.local {{\n  kubeconfig {admin}\n }}\n}}\n")
+    _start("coredns", "-conf", corefile)

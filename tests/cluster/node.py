@@ -1,0 +1,100 @@
+"""A node: containerd, a kubelet and kube-proxy, in namespaces that end with one process."""
+
+import json
+from pathlib import Path
+
+import yaml
+
+from tests.cluster import cgroups, credentials, network, places
+from tests.cluster.images import PAUSE
+from tests.cluster.places import CHECKOUT, STATE
+from tests.cluster.shell import daemon_pid, run, start_daemon
+
+_CONTAINERD = """
+version = 3
+disabled_plugins = ["io.containerd.internal.v1.opt", "io.containerd.nri.v1.nri"]
+imports = []
+[plugins."io.containerd.cri.v1.images".pinned_images]
+sandbox = "{pause}"
+[plugins."io.containerd.cri.v1.runtime"]
+restrict_oom_score_adj = true
+enable_cdi = false
+[plugins."io.containerd.cri.v1.runtime".cni]
+bin_dirs = ["/usr/lib/cni"]
+conf_dir = "{folder}/cni"
+"""
+
+
+def _kubelet(number):
+    kind = yaml.safe_load((CHECKOUT / "kind-config.yaml").read_text())
+    patches = map(yaml.safe_load, kind["nodes"][0]["kubeadmConfigPatches"])
+    (shipped,) = (patch for patch in patches if patch["kind"] == "KubeletConfiguration")
+    # Neighbouring nodes hand out different CPUs.
+    alternate = {"reservedSystemCPUs": "1"} if number % 2 == 0 else {}
+    return {
+        "apiVersion": "kubelet.config.k8s.io/v1beta1",
+        **shipped,
+        **alternate,
+        "authentication": {"x509": {"clientCAFile": str(credentials.PKI / "ca.crt")}},
+        "containerRuntimeEndpoint": "unix:///run/containerd/containerd.sock",
+        "cgroupDriver": "cgroupfs",
+        "failCgroupV1": False,
+        "failSwapOn": False,
+        "protectKernelDefaults": True,
+        "oomScoreAdj": 0,
+        "resolvConf": "",
+        "clusterDNS": [places.GATEWAY],
+        "clusterDomain": "cluster.local",
+        "volumePluginDir": "/var/lib/volume-plugins",
+        "evictionHard": {"memory.available": "0%", "nodefs.available": "0%"},
+        "imageGCHighThresholdPercent": 100,
+    }
+
+
+def _proxy():
+    # Zeros leave the host's conntrack settings alone.
+    timeouts = {"tcpEstablishedTimeout": "0s", "tcpCloseWaitTimeout": "0s"}
+    return {
+        "apiVersion": "kubeproxy.config.k8s.io/v1alpha1",
+        "kind": "KubeProxyConfiguration",
+        "clientConnection": {"kubeconfig": str(credentials.kubeconfig("admin"))},
+        "mode": "iptables",
+        "oomScoreAdj": 0,
+        "conntrack": {"maxPerCore": 0, **timeouts},
+    }
+
+
+def _cni(number):
+    ipam = {"type": "host-local", "subnet": places.pod_network(number)}
+    plugin = {"type": "ptp", "ipam": ipam | {"routes": [{"dst": "0.0.0.0/0"}]}}
+    return {"cniVersion": "1.0.0", "name": "pods", "plugins": [plugin]}
+
+
+def start(number):
+    name = places.node_name(number)
+    folder = STATE / name
+    (folder / "cni").mkdir(parents=True)
+    (folder / "containerd.toml").write_text(_CONTAINERD.format(pause=PAUSE, folder=folder))
+    files = {
+        "kubelet.json": _kubelet(number),
+        "proxy.json": _proxy(),
+        "cni/pods.conflist": _cni(number),
+    }
+    for file, content in files.items():
+        (folder / file).write_text(json.dumps(content))
+    network.create_node(number)
+    join = 'while [ "$1" != -- ]; do echo $$ > "$1/cgroup.procs"; shift; done; shift; exec "$@"'
+    unshare = "unshare --mount --uts --ipc --pid --cgroup --fork --kill-child --mount-proc"
+    start_daemon(
+        name,
+        *("sh", "-ec", join, "join", *cgroups.create(name), "--"),
+        *network.inside(name),
+        *unshare.split(),
+        *("catatonit", "--", "sh", Path(__file__).with_name("node.sh")),
+        *(name, places.node_address(number), folder, *cgroups.own()),
+    )
+
+
+def execute(name, *command, **options):
+    """Runs a command with the node's view of files and of the network."""
+    return run("nsenter", "--target", daemon_pid(name), "--mount", "--net", *command, **options)
