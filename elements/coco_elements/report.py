@@ -11,6 +11,7 @@ class StageReport(Wire):
 
     packets: int = 0
     bytes: int = 0
+    sent: int = 0  # by a port, out of the chain
     # What would have arrived had the entry port shed nothing.
     offered_packets: float = 0
     offered_bytes: float = 0

@@ -5,30 +5,65 @@ import errno
 import socket
 import struct
 from functools import cache
+from typing import Annotated, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from coco_elements.ports.base import BATCH
-from coco_elements.sdk import Bytes, Int32s, Int64s
+from coco_elements.sdk import Bytes, Int32s, Int64s, kernel, records
 
 # Room for the largest datagram. A power of two would put all slots in one cache set.
 SLOT = 65536 + 192
-_SO_MEMINFO = 55
+_SO_MEMINFO, _IP_MTU_DISCOVER, _UDP_SEGMENT = 55, 10, 103
+# What the kernel will cut out of one message.
+_MOST_SEGMENTS, _MOST_BYTES = 64, 65_000
 _NAME_SIZE = 28
-# struct mmsghdr and struct iovec.
+# struct mmsghdr, struct iovec, and a struct cmsghdr with a segment size.
 _MESSAGE = np.dtype(
     {
-        "names": ["name", "name_size", "vector", "vectors", "length"],
-        "formats": ["i8", "i4", "i8", "i8", "i4"],
-        "offsets": [0, 8, 16, 24, 56],
+        "names": ["name", "name_size", "vector", "vectors", "control", "control_size", "length"],
+        "formats": ["i8", "i4", "i8", "i8", "i8", "i8", "i4"],
+        "offsets": [0, 8, 16, 24, 32, 40, 56],
         "itemsize": 64,
     }
 )
 _VECTOR = np.dtype([("base", "i8"), ("size", "i8")])
+_CONTROL = np.dtype([("size", "i8"), ("level", "i4"), ("type", "i4"), ("step", "u2")], align=True)
+Headers = Annotated[NDArray[Any], records(_MESSAGE)]
+Vectors = Annotated[NDArray[Any], records(_VECTOR)]
+Controls = Annotated[NDArray[Any], records(_CONTROL)]
 
 _libc = ctypes.CDLL(None, use_errno=True)
 _libc.sendmmsg.argtypes = [ctypes.c_int, ctypes.c_void_p, ctypes.c_uint, ctypes.c_int]
 _libc.recvmmsg.argtypes = [*_libc.sendmmsg.argtypes, ctypes.c_void_p]
+
+
+@kernel
+def _group(
+    base: int,
+    starts: Int64s,
+    largest: int,
+    headers: Headers,
+    vectors: Vectors,
+    controls: Controls,
+    ends: Int64s,
+) -> int:
+    """Puts each run of equal datagrams into one message, which passes the network stack once."""
+    count = first = 0
+    while first < len(starts) - 1 and count < len(headers):
+        size, end = starts[first + 1] - starts[first], first + 1
+        most = min(_MOST_SEGMENTS, _MOST_BYTES // size) if size <= largest else 1
+        while end < min(first + most, len(starts) - 1) and starts[end + 1] - starts[end] <= size:
+            end += 1
+            if starts[end] - starts[end - 1] < size:  # Only the last may be shorter.
+                break
+        vectors[count]["base"] = base + starts[first]
+        vectors[count]["size"] = starts[end] - starts[first]
+        headers[count]["control_size"] = 24 if end - first > 1 else 0
+        controls[count]["step"], ends[count] = size, end
+        count, first = count + 1, end
+    return count
 
 
 class _Messages:
@@ -46,6 +81,10 @@ class _Messages:
             self.space = np.empty(BATCH * SLOT, np.uint8)
             self.vectors["base"] = self.space.ctypes.data + slots * SLOT
             self.vectors["size"] = SLOT
+        else:
+            self.controls = np.array([(18, socket.IPPROTO_UDP, _UDP_SEGMENT, 0)] * BATCH, _CONTROL)
+            self.headers["control"] = self.controls.ctypes.data + slots * _CONTROL.itemsize
+            self.ends = np.zeros(BATCH, np.int64)
 
 
 # One thread does all of a core's I/O, so its sockets share these.
@@ -63,12 +102,15 @@ class DatagramSocket:
         # The kernel cuts these down to net.core.rmem_max and wmem_max.
         self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 8 << 20)
         self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 8 << 20)
+        # As Linux's own VXLAN does, it lets a narrow path fragment the outer packet.
+        self._socket.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, 0)
         try:
             self._socket.bind((host, port))
         except OSError as error:
             self._socket.close()
             raise OSError(f"cannot listen on UDP port {port}: {error.strerror}") from error
         self._dropped = 0
+        self._largest_grouped = _MOST_BYTES
 
     def fileno(self) -> int:
         return self._socket.fileno()
@@ -104,13 +146,18 @@ class DatagramSocket:
         name += bytes(0 if self.family == socket.AF_INET else 4)
         name += socket.inet_pton(self.family, to[0])
         messages.names[0] = np.frombuffer(name.ljust(_NAME_SIZE, b"\0"), np.uint8)
-        count = min(len(starts) - 1, BATCH)
-        messages.vectors["base"][:count] = starts[:count] + data.ctypes.data
-        messages.vectors["size"][:count] = starts[1 : count + 1] - starts[:count]
-        sent: int = _libc.sendmmsg(self.fileno(), messages.address, count, 0)
-        if sent < 0 and (code := ctypes.get_errno()) != errno.EAGAIN:
+        arrays = messages.headers, messages.vectors, messages.controls, messages.ends
+        count = _group(data.ctypes.data, starts, self._largest_grouped, *arrays)
+        sent = _libc.sendmmsg(self.fileno(), messages.address, count, 0)
+        if sent > 0:
+            return int(messages.ends[sent - 1])
+        if (code := ctypes.get_errno()) == errno.EAGAIN:
+            return 0
+        if messages.ends[0] == 1 or code not in (errno.EINVAL, errno.EMSGSIZE, errno.EIO):
             raise OSError(code, errno.errorcode.get(code, ""))
-        return max(sent, 0)
+        # Datagrams over the path's MTU cannot be grouped, and on some devices none can.
+        self._largest_grouped = 0 if code == errno.EIO else int(starts[1] - starts[0]) - 1
+        return self.send(data, starts, to)
 
     def close(self) -> None:
         self._socket.close()

@@ -194,6 +194,7 @@ class Chain:
         return StageReport(
             packets=task.packets,
             bytes=task.bytes,
+            sent=task.tally.sent,
             offered_packets=task.offered_packets,
             offered_bytes=task.offered_bytes,
             cpu_seconds=task.cpu_seconds,

@@ -36,6 +36,7 @@ class Entry:
     def __init__(self, chain: str, plan: PortPlan, task: Task, parser: Parser, host: Host) -> None:
         """Raises OSError when the port cannot be opened."""
         self.task = task
+        self.last_run = 0
         self.first: Inlet | None = None
         self._host = host
         self._shed = 0

@@ -29,6 +29,7 @@ class Hop:
     ) -> None:
         self.lane = lane
         self.task = task
+        self.last_run = 0
         self.next: Hop | None = None  # the last hop leads to a port, and has none
         self.worker: Element[Any] | Port[Any] | None = None
         self.held = False  # its packets wait for a handover

@@ -5,6 +5,7 @@ by the rule in `shares`. In between, the stage that has had the least CPU time f
 first. A share therefore binds only while another stage has packets waiting.
 """
 
+import math
 import time
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -67,6 +68,7 @@ class Job(Protocol):
     """A buffer or a port with packets waiting."""
 
     task: Task
+    last_run: int  # so that the two directions of a task take turns
 
     def runnable(self) -> bool: ...
 
@@ -79,6 +81,7 @@ class Scheduler:
         self.waiting: set[Job] = set()  # jobs add and remove themselves
         self.cpu_seconds = 0.0  # its own, spent on dividing the core
         self._active: set[Task] = set()
+        self._runs = 0
         self._clock = 0.0  # the turn of the task that ran last
         self._divided = time.monotonic()
 
@@ -89,6 +92,7 @@ class Scheduler:
             job.run()
             after = time.thread_time()
             task = job.task
+            job.last_run = self._runs = self._runs + 1
             task.cpu_seconds += after - before
             # Being idle earns no credit.
             self._clock = max(task.turn, self._clock)
@@ -103,10 +107,10 @@ class Scheduler:
         return True
 
     def _next(self) -> Job | None:
-        best = None
+        best, least = None, (math.inf, 0)
         for job in self.waiting:
-            if (best is None or job.task.turn < best.task.turn) and job.runnable():
-                best = job
+            if (place := (job.task.turn, job.last_run)) < least and job.runnable():
+                best, least = job, place
         return best
 
     def _divide(self, now: float) -> None:

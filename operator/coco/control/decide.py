@@ -147,10 +147,13 @@ def _place(
     for index, node in enumerate(processing.nodes):
         for part in node.parts:
             entry = layout.chains.get(part.chain)
-            home = entry.wanted.home.get(node.step, ()) if entry else ()
+            # A changed chain moves from where it runs, not from a core that may never start.
+            running = entry and part.chain not in steady and (entry.previous or entry.live)
+            placed = running.placed if running else entry and entry.wanted
+            home = placed.home.get(node.step, ()) if placed else ()
             if index in pinned or part.number >= len(home):
                 continue
-            if layout.pools[home[part.number].core] == node.pool:
+            if layout.pools.get(home[part.number].core) == node.pool:
                 previous[index] = home[part.number].core
                 if part.chain in steady and len(home) == part.of:
                     pinned.add(index)

@@ -1,0 +1,131 @@
+import json
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from coco_elements import capture
+from tests.support.cores import udp_socket, until
+from tests.support.data import CHECKOUT, shared
+from tests.support.packets import frame, vxlan
+from tests.support.resources import chain, element, profile, text
+
+WIDE = profile("wide", 0.5, "logger")  # Two of these at 1 MB/s need two cores.
+FILTERS = {
+    "not tcp dst port 80": {"rules": [{"action": "drop", "protocol": "tcp", "dstPorts": 80}]},
+    "arp or udp or (tcp and src net 10.0.0.0/8 and dst portrange 400-500)": {
+        "default": "drop",
+        "rules": [
+            {"action": "allow", "protocol": "udp"},
+            {"action": "allow", "protocol": "tcp", "src": "10.0.0.0/8", "dstPorts": "400-500"},
+        ],
+    },
+}
+
+
+def write_capture(path, *frames, nanoseconds=False):
+    records = (capture.record(item, nanoseconds) for item in frames)
+    path.write_bytes(capture.file_header(nanoseconds) + b"".join(records))
+
+
+@pytest.mark.skipif(not shutil.which("tcpdump"), reason="tcpdump is not installed")
+@pytest.mark.parametrize("expression", FILTERS)
+def test_a_capture_keeps_what_tcpdump_keeps(coco, tmp_path, expression):
+    source = shared("data/captures/example.pcap")
+    elements = (
+        element("a", "wide"),
+        element("filter", config=FILTERS[expression]),
+        element("b", "wide"),
+    )
+    status, result, shown = coco(
+        "run", [WIDE, chain("c", *elements)], "--pcap", source, "--out=out.pcap"
+    )
+    command = ["tcpdump", "-r", "-", "-w", "-", expression]
+    expected = subprocess.run(
+        command, input=source.read_bytes(), capture_output=True, check=True
+    ).stdout
+    assert status == 0
+    assert "core-2" in shown
+    assert (tmp_path / "out.pcap").read_bytes()[24:] == expected[24:]
+    kept = len(list(capture.read(tmp_path / "out.pcap")))
+    assert 0 < kept < 4631
+    assert (result["packetsIn"], result["packetsOut"]) == (4631, kept)
+    assert result["drops"] == {"denied": 4631 - kept}
+
+
+def test_a_capture_larger_than_every_buffer_loses_nothing(coco, tmp_path):
+    data = [frame(sport=port) for port in range(100)] + [b""]
+    frames = [capture.Frame(data[i % 101], i + 1, i % 3) for i in range(100_000)]
+    write_capture(tmp_path / "in.pcap", *frames, nanoseconds=True)
+    resources = [WIDE, chain("c", element("a", "wide"), element("b", "wide"))]
+    _, result, _ = coco("run", resources, "--pcap=in.pcap", "--out=out.pcap", "--records=flows")
+    assert (result["packetsOut"], result["drops"]) == (100_000, {})
+    assert (tmp_path / "out.pcap").read_bytes() == (tmp_path / "in.pcap").read_bytes()
+    assert len((tmp_path / "flows").read_text().splitlines()) == 200
+
+
+def test_an_empty_capture_ends_too(coco, tmp_path):
+    write_capture(tmp_path / "in.pcap")
+    assert coco("run", [chain("c")], "--pcap=in.pcap")[1]["packetsIn"] == 0
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        (["--pcap=gone"], "cannot be read"),
+        (["--pcap=in.pcap", "--out=in.pcap"], "would be overwritten"),
+        (["--pcap=in.pcap", "--out=no/folder"], "cannot be written"),
+        (["--out=x"], "needs --pcap"),
+    ],
+)
+def test_bad_files_are_status_2(coco, tmp_path, flags, words):
+    write_capture(tmp_path / "in.pcap", capture.Frame(frame(), 0, 0))
+    status, _, stderr = coco("run", [chain("c")], *flags)
+    assert status == 2
+    assert words in stderr
+
+
+def test_no_room_is_status_1(coco):
+    resources = [WIDE, chain("c", element("a", "wide"), element("b", "wide"))]
+    status, _, stderr = coco("run", resources, "--cores=1")
+    assert status == 1
+    assert "budget of 1 core" in stderr
+
+
+def test_the_demo_shows_placement_and_rates():
+    command = [
+        sys.executable,
+        "-m",
+        "coco",
+        "run",
+        CHECKOUT / "examples/demo.yaml",
+        "--duration=1.5",
+    ]
+    shown = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    assert all(words in shown for words in ("core-2 on CPU", "demo/ids", "kpps", "denied"))
+
+
+@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])
+def test_vxlan_flows_through_pinned_cores_that_end_with_the_command(tmp_path, ending):
+    with udp_socket() as peer:
+        egress = {"vxlan": {"remote": "127.0.0.1", "remotePort": peer.getsockname()[1]}}
+        (tmp_path / "c.yaml").write_text(text(chain("c", egress=egress)))
+        command = [sys.executable, "-m", "coco", "run", tmp_path / "c.yaml", "-o", "json"]
+        with subprocess.Popen(
+            command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+        ) as run:
+            try:
+                port = next(line for line in run.stderr if "c:ingress takes" in line).split()[-1]
+                peer.sendto(vxlan(1, frame()), ("127.0.0.1", int(port)))
+                assert peer.recv(999) == vxlan(1, frame())
+                (core,) = Path(f"/proc/{run.pid}/task/{run.pid}/children").read_text().split()
+                status = Path(f"/proc/{core}/status")
+                assert status.read_text().split("Cpus_allowed_list:")[1].split()[0].isdigit()
+            finally:
+                run.send_signal(ending)
+            output = run.communicate()[0]
+    until(lambda: not Path(f"/proc/{core}/fd/0").exists())
+    assert ending == signal.SIGKILL or json.loads(output)["packetsOut"] == 1

@@ -1,0 +1,29 @@
+import os
+
+import pytest
+
+from tests.cluster import lifecycle, machine
+from tests.e2e.hosts import Hosts
+from tests.e2e.space import Space
+
+
+@pytest.fixture(scope="session", autouse=True)
+def image_tag(request):
+    """Builds the image from the Dockerfile, and installs the chart in a running cluster."""
+    if reason := machine.obstacle():
+        stop = pytest.fail if os.environ.get("CI") else pytest.skip
+        stop(f"this machine cannot host the test cluster: {reason}")
+    with request.config.pluginmanager.get_plugin("capturemanager").global_and_fixture_disabled():
+        return lifecycle.up()
+
+
+@pytest.fixture
+def space():
+    with Space() as namespace:
+        yield namespace
+
+
+@pytest.fixture
+def hosts():
+    with Hosts() as pair:
+        yield pair

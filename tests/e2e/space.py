@@ -1,0 +1,98 @@
+"""A namespace of the test cluster, used through kubectl as a user would."""
+
+import contextlib
+import json
+import secrets
+
+from tests.cluster import places
+from tests.cluster.shell import ClusterError, kubectl, wait_for
+from tests.support.resources import text
+
+OURS = "app.kubernetes.io/managed-by=coco-sfc"
+
+
+def condition(chain, kind):
+    return next((c for c in chain["status"].get("conditions", ()) if c["type"] == kind), {})
+
+
+def operator(*arguments):
+    return kubectl("-n", places.NAMESPACE, *arguments).stdout
+
+
+@contextlib.contextmanager
+def operator_down():
+    operator("scale", "deployment/coco-operator", "--replicas=0")
+    try:
+        wait_for("the operator to stop", lambda: not operator("get", "pods", "-o", "name"))
+        yield
+    finally:
+        operator("scale", "deployment/coco-operator", "--replicas=1")
+        operator("rollout", "status", "deployment/coco-operator", "--timeout=2m")
+
+
+class Space(contextlib.AbstractContextManager):
+    def __init__(self):
+        self.name = f"test-{secrets.token_hex(3)}"
+        kubectl("create", "namespace", self.name)
+        kubectl("label", "namespace", self.name, "pod-security.kubernetes.io/enforce=restricted")
+
+    def __exit__(self, *_):
+        print(self.kubectl("get", "chains,pods,events", "-o", "wide").stdout)
+        print(operator("logs", "deployment/coco-operator", "--tail=30"))
+        self.kubectl("delete", "chains", "--all")
+        # The next test needs the nodes' CPUs.
+        wait_for("the pods to go", lambda: not self.items("pods"))
+        kubectl("delete", "namespace", self.name, "--wait=false")
+
+    def kubectl(self, *arguments, **options):
+        return kubectl("-n", self.name, *arguments, **options)
+
+    def apply(self, *resources):
+        self.kubectl("apply", "-f", "-", input=text(*resources))
+
+    def get(self, *what):
+        return json.loads(self.kubectl("get", *what, "-o", "json").stdout)
+
+    def items(self, kinds):
+        return self.get(kinds, "-l", OURS)["items"]
+
+    def pods(self):
+        """Each pod's identity and restarts."""
+        return {
+            pod["metadata"]["name"]: (
+                pod["metadata"]["uid"],
+                sum(c["restartCount"] for c in pod["status"].get("containerStatuses", ())),
+            )
+            for pod in self.items("pods")
+        }
+
+    def wait(self, name, kind="Ready", status="True", reason=None):
+        """Returns the chain once the condition holds for its current generation."""
+
+        def check():
+            chain = self.get("chain", name)
+            found = condition(chain, kind)
+            current = chain["status"]["observedGeneration"] == chain["metadata"]["generation"]
+            matches = found.get("status") == status and reason in (None, found["reason"])
+            return chain if current and matches else None
+
+        try:
+            return wait_for(f"{name} to have {kind}={status}", check, 90)
+        except ClusterError as error:
+            raise ClusterError(f"{error}\n{self.get('chain', name)['status']}") from None
+
+    def event(self, name, reason):
+        selector = f"--field-selector=involvedObject.name={name},reason={reason}"
+        return wait_for(f"the Event {reason}", lambda: self.get("events", selector)["items"], 30)[
+            -1
+        ]
+
+    def metric(self, name, **labels):
+        """The sum over all core pods, read as Prometheus would."""
+        wanted, total = [f'{key}="{value}"' for key, value in labels.items()], 0
+        for pod in self.pods():
+            path = f"/api/v1/namespaces/{self.name}/pods/{pod}:9400/proxy/metrics"
+            for line in kubectl("get", "--raw", path, check=False).stdout.splitlines():
+                if line.startswith(name + "{") and all(label in line for label in wanted):
+                    total += float(line.rpartition(" ")[2])
+        return total

@@ -1,0 +1,126 @@
+"""What cannot be had is refused at `kubectl apply`, or shows as a condition and an Event."""
+
+import pytest
+
+from tests.cluster.shell import kubectl, wait_for
+from tests.e2e.space import condition
+from tests.support.resources import chain, element, profile, text
+from tests.support.schema_cases import ACCEPTED, REFUSED
+
+TRAFFIC = {"ingress": {"generator": {"rate": "1kpps"}}, "egress": {"sink": {}}}
+
+
+def try_out(resource):
+    return kubectl("apply", "--dry-run=server", "-f", "-", input=text(resource), check=False)
+
+
+@pytest.mark.parametrize("case", ACCEPTED)
+def test_the_api_server_accepts(case):
+    done = try_out(ACCEPTED[case])
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("case", REFUSED)
+def test_the_api_server_refuses(case):
+    resource, words = REFUSED[case]
+    done = try_out(resource)
+    assert done.returncode == 1
+    assert words in done.stderr
+
+
+def assert_stalled(space, name, reason, words):
+    stalled = space.wait(name, "Stalled", reason=reason)
+    assert words in condition(stalled, "Stalled")["message"]
+    assert [condition(stalled, kind)["status"] for kind in ("Ready", "Reconciling")] == [
+        "False"
+    ] * 2
+    event = space.event(name, reason)
+    assert event["type"] == "Warning"
+    assert words in event["message"]
+
+
+def test_bad_chains_stall_and_the_good_one_runs_on(space):
+    quota = {"apiVersion": "v1", "kind": "ResourceQuota", "metadata": {"name": "cores"}}
+    space.apply(quota | {"spec": {"hard": {"requests.cpu": "1"}}})
+    space.apply(chain("good", element("ids", shared=True), **TRAFFIC))
+    space.wait("good")
+    pods = space.pods()
+    space.apply(
+        chain("lost", element("a", "later")),
+        chain("typo", element("a", config={"rules": [{"action": "drop", "dstPorts": 70000}]})),
+        chain("rival", element("ids", shared=True, config={"default": "drop"})),
+        profile("heavy", 0.5),
+        chain("big", element("a", "heavy"), element("b", "heavy")),
+    )
+    assert_stalled(space, "lost", "ProfileNotFound", "no ElementProfile later")
+    assert_stalled(space, "typo", "InvalidConfig", "config.rules[0].dstPorts: 70000")
+    assert_stalled(space, "rival", "SharedElementConflict", "chain good about the config")
+    assert_stalled(space, "big", "NoRoom", "budget of 1 core")
+    assert condition(space.get("chain", "good"), "Ready")["status"] == "True"
+    columns = space.kubectl("get", "sfc", "good").stdout.split()
+    assert columns[:5] == ["NAME", "READY", "REASON", "THROUGHPUT", "CORES"]
+    assert columns[8:13] == ["good", "True", "Running", "1MB/s", "1"]
+
+    space.apply(chain("good", element("ids", shared=True, config={"oops": 1}), **TRAFFIC))
+    assert_stalled(space, "good", "InvalidConfig", "the last good version runs on")
+    sent = space.metric("coco_chain_packets_out_total", chain="good")
+    wait_for("packets", lambda: space.metric("coco_chain_packets_out_total", chain="good") > sent)
+    assert space.pods() == pods
+
+    space.apply(profile("later", 0.001), quota | {"spec": {"hard": {"requests.cpu": "3"}}})
+    space.wait("lost")
+    space.wait("big")
+    assert pods.items() < space.pods().items()
+    space.kubectl("delete", "chain", "big")
+    wait_for("its pods to go", lambda: space.pods() == pods)
+    assert {s["metadata"]["name"] for s in space.items("services")} == {
+        "lost-ingress",
+        "lost-egress",
+    }
+
+
+def test_waiting_names_its_cause(space):
+    space.kubectl("create", "service", "clusterip", "taken-ingress", "--tcp=80")
+    space.apply(
+        chain("nowhere", nodeSelector={"no-such": "node"}),
+        chain("unknown", image="localhost/no-such-image:1"),
+        chain("taken", egress={"vxlan": {"remote": "nobody.nowhere.svc.cluster.local"}}),
+    )
+    for name, reason in (
+        ("nowhere", "Unschedulable"),
+        ("unknown", "ImagePullFailed"),
+        ("taken", "ServiceRefused"),
+    ):
+        space.wait(name, "Reconciling", reason=reason)
+        assert space.event(name, reason)["type"] == "Warning"
+    assert space.get("service", "taken-ingress")["spec"]["ports"][0]["port"] == 80
+    space.wait("taken", "RemotesResolved", "False")
+    space.apply(chain("taken", egress={"vxlan": {"remote": f"taken-egress.{space.name}.svc"}}))
+    space.kubectl("delete", "service", "taken-ingress")
+    assert not condition(space.wait("taken"), "RemotesResolved")
+
+
+def test_a_shared_core_follows_its_reservation_without_a_restart(space):
+    def request():
+        (pod,) = space.items("pods")
+        return int(pod["status"]["containerStatuses"][0]["resources"]["requests"]["cpu"][:-1])
+
+    space.apply(profile("p", 0.1), chain("light", element("a", "p"), cpuPolicy="Shared"))
+    assert space.wait("light")["status"]["elements"][0]["cpus"] == "0-1"
+    before = space.pods()
+    assert 100 <= request() < 200
+    space.apply(profile("p", 0.4))
+    wait_for("the new request", lambda: 400 <= request() < 500)
+    assert space.pods() == before
+
+
+def test_a_config_of_a_megabyte_runs(space):
+    rules = [
+        {"action": "drop", "src": f"10.{i >> 8}.{i & 255}.0/24", "dstPorts": i}
+        for i in range(18_000)
+    ]
+    rules.append({"action": "drop", "protocol": "udp"})
+    big = chain("big", element("a", config={"rules": rules}), **TRAFFIC)
+    space.kubectl("apply", "--server-side", "-f", "-", input=text(big))
+    space.wait("big")
+    wait_for("the last rule to match", lambda: space.metric("coco_drops_total", reason="denied"))

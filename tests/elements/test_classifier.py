@@ -1,0 +1,105 @@
+import ipaddress
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.support.elements import Bench
+from tests.support.packets import ARP, fragments, frame, ip, segment
+
+TELNET = {"action": "drop", "protocol": "tcp", "dstPorts": 23}
+NETWORKS = {
+    4: ["0.0.0.0/0", "10.0.0.0/8", "10.1.0.0/16", "200.0.0.1"],
+    6: ["::/0", "fd00::/8", "fd00::80:0/108"],
+}
+HOSTS = {4: ["10.0.0.1", "10.1.2.3", "200.0.0.1"], 6: ["fd00::1", "fd00::80:1", "2001:db8::1"]}
+PORTS = st.sampled_from([0, 23, 1024, 65535])
+
+
+@st.composite
+def rules(draw):
+    networks = st.sampled_from(NETWORKS[draw(st.sampled_from([4, 6]))])
+    ranges = st.tuples(PORTS, PORTS).map(lambda pair: f"{min(pair)}-{max(pair)}")
+    optional = {"src": networks, "dst": networks, "srcPorts": ranges, "dstPorts": ranges}
+    optional["protocol"] = st.sampled_from(["tcp", "udp"])
+    return draw(
+        st.fixed_dictionaries({"action": st.sampled_from(["allow", "drop"])}, optional=optional)
+    )
+
+
+@st.composite
+def flows(draw):
+    hosts = st.sampled_from(HOSTS[draw(st.sampled_from([4, 6]))])
+    return (
+        draw(hosts),
+        draw(hosts),
+        draw(st.sampled_from(["tcp", "udp", "gre"])),
+        draw(PORTS),
+        draw(PORTS),
+    )
+
+
+def matches(rule, src, dst, protocol, sport, dport):
+    for key, host in (("src", src), ("dst", dst)):
+        if key in rule and ipaddress.ip_address(host) not in ipaddress.ip_network(rule[key]):
+            return False
+    for key, port in (("srcPorts", sport), ("dstPorts", dport)):
+        if key in rule:
+            low, high = map(int, rule[key].split("-"))
+            if protocol == "gre" or not low <= port <= high:
+                return False
+    return rule.get("protocol", protocol) == protocol
+
+
+@given(
+    st.lists(rules(), max_size=6), st.sampled_from(["allow", "drop"]), st.lists(flows(), min_size=9)
+)
+def test_the_first_match_wins_as_in_a_plain_reference(table, default, traffic):
+    frames = [ip(*flow[:3], bytes(8)) if flow[2] == "gre" else frame(*flow) for flow in traffic]
+    actions = [next((r["action"] for r in table if matches(r, *flow)), default) for flow in traffic]
+    kept = Bench("classifier", rules=table, default=default).run(*frames).frames()
+    assert list(kept) == [f for f, action in zip(frames, actions, strict=True) if action == "allow"]
+
+
+def test_arp_and_neighbour_discovery_pass_a_default_of_drop():
+    bench, solicitation = Bench("classifier", default="drop"), bytes([135]) + bytes(23)
+    assert bench.passes(ARP)
+    assert bench.passes(ip("fe80::1", "ff02::1", "icmpv6", solicitation, hops=255))
+    assert not bench.passes(ip("fe80::1", "ff02::1", "icmpv6", solicitation, hops=64))
+    assert not bench.passes(ip("fe80::1", "ff02::1", "icmpv6", bytes([128]) + bytes(7), hops=255))
+
+
+TCP_23 = segment("fd00::1", "fd00::2", "tcp", 1, 23)
+DISGUISES = {
+    "two VLAN tags": frame(dport=23, vlans=2),
+    "extension headers": ip("fd00::1", "fd00::2", 0, bytes([60, *bytes(7), 6, *bytes(7)]) + TCP_23),
+    "an extension header that runs over": ip("fd00::1", "fd00::2", 0, bytes([6, 200]) + TCP_23),
+    "cut off in the ports": frame(dport=23)[:37],
+    "cut off in the IP header": frame(dport=23)[:20],
+    "a header length of 16": frame(dport=23)[:14] + b"\x44" + frame(dport=23)[15:],
+    "a fragment over the TCP flags": ip("10.0.0.1", "10.0.0.2", "tcp", bytes(16), fragment=1),
+}
+
+
+@pytest.mark.parametrize("disguise", DISGUISES)
+def test_nothing_slips_past_a_rule(disguise):
+    assert not Bench("classifier", rules=[TELNET]).passes(DISGUISES[disguise])
+    assert Bench("classifier").passes(DISGUISES[disguise])
+
+
+def test_each_drop_has_its_reason():
+    bench = Bench("classifier", rules=[TELNET])
+    assert list(bench.run(frame(dport=23), frame()[:37], frame(), frame(dport=23)).frames()) == [
+        frame()
+    ]
+    assert bench.drops == {"denied": 2, "unreadable": 1}
+
+
+def test_an_allowed_datagram_passes_with_all_its_fragments():
+    rule = {"action": "allow", "protocol": "udp", "dstPorts": 53}
+    bench, ends = Bench("classifier", default="drop", rules=[rule]), ("10.0.0.1", "10.0.0.2", "udp")
+    allowed, denied = (
+        fragments(*ends, segment(*ends, 1, port, bytes(99)), 40) for port in (53, 54)
+    )
+    assert list(bench.run(*allowed).frames()) == allowed
+    assert not bench.passes(denied[0])

@@ -1,0 +1,111 @@
+import signal
+
+import pytest
+
+from coco_elements.plan import EGRESS, INGRESS, ChainPlan, VxlanPlan
+from tests.support.cores import element, free_port, route, udp_socket, until
+from tests.support.packets import frame, vxlan
+
+TELNET = element("filter", "classifier", rules=[{"action": "drop", "dstPorts": 23}])
+
+
+class End:
+    """A peer, and the chain's port that faces it."""
+
+    def __init__(self, vni, remote="127.0.0.1"):
+        self.socket = udp_socket()
+        port = self.socket.getsockname()[1]
+        self.plan = VxlanPlan(vni=vni, listen_port=free_port(), remote=remote, remote_port=port)
+
+    def send(self, data, vni=None):
+        self.raw(vxlan(vni or self.plan.vni, data))
+
+    def raw(self, data):
+        self.socket.sendto(data, ("127.0.0.1", self.plan.listen_port))
+
+    def receive(self):
+        data = self.socket.recv(65536)
+        assert data[:8] == vxlan(self.plan.vni, b"")
+        return data[8:]
+
+
+@pytest.fixture
+def end():
+    ends = []
+    yield lambda *args: ends.append(End(*args)) or ends[-1]
+    for item in ends:
+        item.socket.close()
+
+
+def test_frames_pass_both_ways_and_the_rest_is_counted(start, end):
+    rig, left, right = start("ab"), end(100), end(200, "localhost")
+    rig.run(route(1, (left.plan, "a"), (TELNET, "b"), (right.plan, "b")))
+    left.send(frame(), vni=5)
+    left.raw(b"")
+    left.raw(bytes(64))
+    left.send(frame(dport=23))
+    left.send(frame(protocol="udp", payload=bytes(2000), fragment=0x4000))
+    left.send(frame(payload=b"forward", finished=False))
+    assert right.receive() == frame(payload=b"forward")
+    right.send(frame(payload=bytes(3000), finished=False))
+    assert [len(left.receive()) for _ in range(3)] == [1464, 1464, 234]
+    assert rig.drain() == (7, 2, 0, {"wrong_vni": 1, "not_vxlan": 2, "denied": 1, "too_big": 1})
+
+
+def test_a_burst_of_mixed_sizes_keeps_its_frames_and_their_order(start, end):
+    rig, left, right = start("a"), end(1), end(1)
+    rig.run(route(1, (left.plan, "a"), (TELNET, "a"), (right.plan, "a")))
+    sizes = [9] * 70 + [5, 5, 9, 1, 1400] + [1300] * 55
+    frames = [frame(sport=i, payload=bytes(size)) for i, size in enumerate(sizes)]
+    rig["a"].process.send_signal(signal.SIGSTOP)
+    for data in frames:
+        left.send(data)
+    rig["a"].process.send_signal(signal.SIGCONT)
+    assert [right.receive() for _ in frames] == frames
+
+
+def test_without_a_remote_a_port_answers_its_last_sender(start, end):
+    rig, left, right = start("a"), end(1, None), end(1, None)
+    rig.run(route(1, (left.plan, "a"), (TELNET, "a"), (right.plan, "a")))
+    left.send(frame())
+    until(lambda: rig.totals()[3] == {"no_remote": 1})
+    right.send(frame(sport=2))
+    assert left.receive() == frame(sport=2)
+    left.send(frame(sport=3))
+    assert right.receive() == frame(sport=3)
+
+
+def test_each_chain_leaves_a_shared_element_by_its_own_port(start, end):
+    rig, pairs = start("ab"), {name: (end(1), end(1)) for name in ("x", "y")}
+    rig.push(
+        *(
+            ChainPlan(name=name, route=route(1, (left.plan, "a"), (TELNET, "b"), (right.plan, "a")))
+            for name, (left, right) in pairs.items()
+        )
+    )
+    for name, (left, _) in pairs.items():
+        left.send(frame(payload=name.encode()))
+    assert [right.receive()[-1:] for _, right in pairs.values()] == [b"x", b"y"]
+
+
+def test_what_overflows_the_socket_is_counted(start, end):
+    rig, left, right = start("a"), end(1), end(1)
+    rig.run(route(1, (left.plan, "a"), (TELNET, "a"), (right.plan, "a")))
+    data = frame(payload=bytes(1400))
+    rig["a"].process.send_signal(signal.SIGSTOP)
+    for _ in range(20_000):
+        left.send(data)
+    rig["a"].process.send_signal(signal.SIGCONT)
+    until(lambda: rig.totals()[0] == 20_000)
+    _, packets_out, _, drops = rig.drain()
+    assert drops == {"overload": 20_000 - packets_out}
+
+
+def test_a_port_that_is_taken_is_reported_and_tried_again(start, end):
+    rig, left, right = start("a"), end(1), end(1, "::1")
+    with udp_socket() as squatter:
+        left.plan = left.plan.model_copy(update={"listen_port": squatter.getsockname()[1]})
+        rig.run(route(1, (left.plan, "a"), (TELNET, "a"), (right.plan, "a")))
+        assert "cannot listen on UDP port" in rig.chains()["a"].stages[INGRESS].error
+    until(lambda: rig.chains()["a"].stages[INGRESS].error is None)
+    assert "has no IPv4 address" in rig.chains()["a"].stages[EGRESS].warning

@@ -1,0 +1,54 @@
+"""Manifests that the models and the API server must judge alike."""
+
+from tests.support.resources import chain, element, profile, resource
+
+PEER = {"remote": "peer.example"}
+
+
+def cpu(**cost):
+    return resource("ElementProfile", "p", {"type": "logger", "cpu": cost})
+
+
+ACCEPTED = {
+    "least": chain("c"),
+    "rates": chain("c", throughput="0.5 Gbit/s", ingress={"generator": {"rate": "100kpps"}}),
+    "null": chain("c", ingress=None, packetSize=None),
+    "ports": chain(
+        "c", ingress={"vxlan": PEER, "service": {"type": "NodePort"}}, egress={"sink": {}}
+    ),
+    "ipv6": chain("c", ingress={"vxlan": {"remote": "fd00::1", "vni": 0}}),
+    "pool": chain("c", nodeSelector={"a.io/b": "c"}, tolerations=[{"operator": "Exists"}]),
+    "sender": profile("p", 0.0013, base=-0.022),
+    "whole": cpu(perMpps=1),
+    "points": cpu(points=[{"atMBps": 10, "cores": 0.1}]),
+    "typed": resource("ElementProfile", "p", {"type": "logger"}),
+}
+
+# The manifest, and words that both refusals have.
+REFUSED = {
+    "no unit": (chain("c", throughput="50"), "with a unit"),
+    "number": (chain("c", throughput=50), "throughput"),
+    "zero": (chain("c", throughput="0.0MB/s"), "above zero"),
+    "bits or bytes": (chain("c", throughput="5mb/s"), "with a unit"),
+    "newline": (chain("c", throughput="5MB/s\n"), "with a unit"),
+    "misspelt": (chain("c", packetsize=64), "packetsize"),
+    "quoted": (chain("c", packetSize="64"), "packetSize"),
+    "small": (chain("c", packetSize=10), "packetSize"),
+    "policy": (chain("c", cpuPolicy="shared"), "cpuPolicy"),
+    "empty": (resource("ServiceChain", "c", {"throughput": "1MB/s", "elements": []}), "elements"),
+    "twice": (chain("c", element("a"), element("a")), "a name of its own"),
+    "capitals": (chain("c", element("Filter")), "lower-case letters"),
+    "chain name": (chain("My_Chain"), "metadata.name"),
+    "config": (chain("c", element("a", config=[1])), "config"),
+    "vni": (chain("c", ingress={"vxlan": {"vni": 1 << 24}}), "vni"),
+    "host and port": (chain("c", egress={"vxlan": {"remote": "a:4789"}}), "with no port"),
+    "two kinds": (chain("c", ingress={"vxlan": {}, "sink": {}}), "only one of"),
+    "no remote": (chain("c", egress={"service": {"type": "NodePort"}}), "need vxlan.remote"),
+    "no vxlan": (chain("c", egress={"sink": {}, "service": {}}), "only a vxlan port"),
+    "selector": (chain("c", nodeSelector={"a": "b c"}), "label value"),
+    "toleration": (chain("c", tolerations=[{"value": "x"}]), "needs a key"),
+    "seconds": (chain("c", tolerations=[{"key": "k", "tolerationSeconds": 1}]), "NoExecute"),
+    "no slope": (cpu(base=0.1), "needs perMBps"),
+    "negative": (cpu(perMBps=-1), "perMBps"),
+    "both": (cpu(perMBps=1, points=[{"atMBps": 1, "cores": 1}]), "cannot be combined"),
+}
