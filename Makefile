@@ -7,7 +7,7 @@ KIND_CLUSTER ?= coco
 .PHONY: demo test lint test-cluster cluster cluster-down kind bench crds lock
 
 demo: $(INSTALLED)
-	$(BIN)/coco run examples/demo.yaml --duration 10
+	$(BIN)/coco demo
 
 test: $(INSTALLED)
 	$(BIN)/pytest --ignore tests/e2e

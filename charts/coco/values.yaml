@@ -14,6 +14,16 @@ headroom: 0.2
 coreMemoryMiB: 512
 logLevel: info
 
+scaling:
+  # After a move, the cores that it touched are not scaled up again for this long.
+  cooldownSeconds: 5
+  # Load must stay low for this long before replicas merge and cores are given back.
+  quietSeconds: 300
+
+prometheus:
+  # Read buffers from here, and not straight from the cores. Scaling then waits for scrapes.
+  url: ""
+
 crds:
   install: true
   # Removing a CRD deletes every chain, so `helm uninstall` leaves them.

@@ -53,6 +53,9 @@ class GeneratorPlan(Wire):
     pps: float = Field(default=0, ge=0, allow_inf_nan=False)
     packet_size: int = Field(default=512, ge=64, le=65000)
     flows: int = Field(default=1024, ge=1, le=1 << 24)
+    burst_seconds: float = Field(default=0.001, gt=0, le=1)  # between two batches, at least
+    # Later rates, in order: from when on, in seconds since 1970, and how many packets a second.
+    changes: tuple[tuple[float, float], ...] = ()
 
 
 class PcapPlan(Wire):

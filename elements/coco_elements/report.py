@@ -5,6 +5,9 @@ from typing import Literal
 
 from coco_elements.plan import Wire
 
+# Latency bin n holds delays from 2^(n / BINS_PER_OCTAVE) microseconds up to the next bin's.
+BINS_PER_OCTAVE = 16
+
 
 class StageReport(Wire):
     """One chain's use of one element or port on this core."""
@@ -20,6 +23,7 @@ class StageReport(Wire):
     fill: float = 0  # of its fullest buffer, from 0 to 1
     drops: dict[str, int] = {}
     events: dict[str, int] = {}
+    latencies: dict[int, int] = {}  # by bin, of generated packets that reached this sink
     error: str | None = None
     warning: str | None = None
 
@@ -36,6 +40,7 @@ class ChainReport(Wire):
     link_out: int = 0
     queued: int = 0
     exhausted: bool = False  # its capture has been read to the end
+    hot: dict[int, float] = {}  # buckets with a large fraction of what lately entered here
     stages: dict[str, StageReport] = {}
 
     @property
@@ -51,6 +56,8 @@ class CoreReport(Wire):
     cpus: tuple[int, ...]
     cpu_seconds: float
     scheduler_seconds: float = 0  # the part of it spent on dividing the core
+    idle_seconds: float = 0  # the time that it waited for work
+    capacity: float = 1  # the fraction of its CPU that it keeps to
     plan: str | None = None  # its digest
     configs: tuple[str, ...] = ()
     links: dict[str, bool] = {}  # peer -> connected

@@ -1,9 +1,10 @@
 import pytest
 
 from coco.control.decide import decide
-from coco.control.layout import Layout, cores_of
+from coco.control.layout import Layout
 from coco.control.settings import Settings
 from coco.placement.model import PAPER, CostModel
+from coco.placement.placed import cores_of
 from tests.support.resources import chain, element, profile, requests
 
 DROP = {"default": "drop"}

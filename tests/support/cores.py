@@ -9,8 +9,8 @@ import time
 import urllib.request
 from collections import Counter
 
-from coco.control.layout import evenly
 from coco.local.process import RUNTIME
+from coco.placement.placed import evenly
 from coco_elements.plan import (
     EGRESS,
     INGRESS,

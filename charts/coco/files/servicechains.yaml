@@ -355,7 +355,8 @@ spec:
                   type: object
                   properties:
                     type:
-                      description: Ready, Reconciling, Stalled, Pinned or RemotesResolved.
+                      description: Ready, Reconciling, Stalled, Pinned, RemotesResolved, Scalable, Resized
+                        or Metered.
                       type: string
                     status:
                       description: Whether it holds.

@@ -39,6 +39,11 @@ spec:
             - --max-cores={{ int .Values.maxCores }}
             - --headroom={{ .Values.headroom }}
             - --core-memory={{ int .Values.coreMemoryMiB }}
+            - --cooldown={{ .Values.scaling.cooldownSeconds }}
+            - --quiet={{ .Values.scaling.quietSeconds }}
+            {{- with .Values.prometheus.url }}
+            - {{ printf "--prometheus-url=%s" . | quote }}
+            {{- end }}
             - --log-level={{ .Values.logLevel }}
             - --health-address=$(POD_IP)
           env:

@@ -51,6 +51,10 @@ class Port(ABC, Generic[P]):
         """What is amiss outside the chain, such as a name that does not resolve."""
         return None
 
+    def latencies(self) -> dict[int, int]:
+        """A histogram as in the report, for a port that can tell how long packets took."""
+        return {}
+
     def fileno(self) -> int | None:
         """What to wait on, for a port that has a socket."""
         return None

@@ -3,6 +3,7 @@
 Its frames go from 198.18.0.0/16 to 198.19.0.1, addresses set aside for benchmarks (RFC 2544).
 """
 
+import math
 import struct
 import time
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from coco_elements.plan import BUCKETS, GeneratorPlan
 from coco_elements.ports.base import BATCH, Port, Tally
+from coco_elements.report import BINS_PER_OCTAVE
 from coco_elements.sdk import Batch, Bytes, Int64s, Packets, kernel
 from coco_elements.sdk.batch import PACKET
 from coco_elements.sdk.headers import Parser
@@ -19,7 +21,7 @@ _MAGIC = 0x436F436F
 _IP, _UDP, _PAYLOAD = 14, 34, 42
 # As a socket would: what is due and not taken waits up to here, and the rest overflows.
 _BACKLOG = 8192
-_TICK_SECONDS = 0.001
+_IDLE_SECONDS = 0.005
 _CHECKED_FLOWS = 1 << 20
 
 
@@ -45,13 +47,16 @@ def _stamp(
 
 
 @kernel
-def _count_reordered(data: Bytes, packets: Packets, latest: Int64s) -> int:
+def _check(data: Bytes, packets: Packets, now: int, latest: Int64s, latencies: Int64s) -> int:
+    """Notes how long each packet took, and returns how many came out of order."""
     reordered = 0
     for i in range(len(packets)):
         packet = packets[i]
         at = packet["offset"] + packet["payload"]
         if packet["end"] - packet["payload"] >= 16 and get32(data, at) == _MAGIC:
             flow, sent = get32(data, at + 4), get64(data, at + 8)
+            octaves = math.log2(max(1.0, (now - sent) / 1000))
+            latencies[min(int(octaves * BINS_PER_OCTAVE), len(latencies) - 1)] += 1
             if flow < len(latest):
                 reordered += sent <= latest[flow]
                 latest[flow] = max(sent, latest[flow])
@@ -70,6 +75,7 @@ class GeneratorPort(Port[GeneratorPlan]):
     def __init__(self, chain: str, plan: GeneratorPlan, tally: Tally, parser: Parser) -> None:
         super().__init__(chain, plan, tally, parser)
         self._latest = np.zeros(_CHECKED_FLOWS, np.int64)
+        self._latencies = np.zeros(32 * BINS_PER_OCTAVE, np.int64)
         self._due = self._next_burst = 0.0
         self._made = self._time = 0
         self._ticked = time.monotonic()
@@ -79,21 +85,26 @@ class GeneratorPort(Port[GeneratorPlan]):
         self.plan = plan
         self._template = _template(plan.packet_size)
         # Replicas divide the rate and the flows as they divide the buckets.
-        self._pps = plan.pps * len(buckets) / BUCKETS
+        self._part = len(buckets) / BUCKETS
+        self._pps, self._changes = plan.pps * self._part, list(plan.changes)
         self._first_flow = plan.flows * min(buckets, default=0) // BUCKETS
         self._flows = max(1, plan.flows * len(buckets) // BUCKETS)
 
     def tick(self, now: float) -> float | None:
+        while self._changes and self._changes[0][0] <= time.time():
+            self._pps = self._changes.pop(0)[1] * self._part
         self._due += max(0, now - self._ticked) * self._pps
         self._ticked = now
         self.readable = self._due >= 1 and (self.readable or now >= self._next_burst)
-        return max(_TICK_SECONDS, (1 - self._due) / self._pps) if self._pps else None
+        if not self._pps:
+            return _IDLE_SECONDS if self._changes else None
+        return max(self._next_burst - now, (1 - self._due) / self._pps, 1e-6)
 
     def receive(self) -> Batch | None:
         count = min(int(self._due), BATCH)
         self._due -= count
         self.readable = self._due >= 1
-        self._next_burst = self._ticked + _TICK_SECONDS
+        self._next_burst = self._ticked + self.plan.burst_seconds
         if not count:
             return None
         data, packets = np.empty(count * len(self._template), np.uint8), np.empty(count, PACKET)
@@ -103,12 +114,16 @@ class GeneratorPort(Port[GeneratorPlan]):
         self.tally.received += count
         return self.parser.parse(Batch(self.chain, data, packets))
 
+    def latencies(self) -> dict[int, int]:
+        return {n: int(self._latencies[n]) for n in np.flatnonzero(self._latencies).tolist()}
+
     def overflow(self) -> int:
         count = max(0, int(self._due) - _BACKLOG)
         self._due -= count
         return count
 
     def send(self, batch: Batch) -> None:
-        if reordered := _count_reordered(batch.data, batch.packets, self._latest):
+        now = time.time_ns()
+        if reordered := _check(batch.data, batch.packets, now, self._latest, self._latencies):
             self.tally.events["reordered"] += reordered
         self.tally.sent += len(batch)

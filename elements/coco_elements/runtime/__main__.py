@@ -35,6 +35,7 @@ def _arguments() -> argparse.Namespace:
     add("--records", help="the file that records are added to, or - for standard output")
     add("--linger", type=float, default=0, help="seconds to go on receiving after SIGTERM")
     add("--cpu", type=int, help="the CPU to pin the process to; in a pod the kubelet does that")
+    add("--capacity", type=float, default=1, help="the fraction of that CPU to keep to")
     add("--child", action="store_true", help="print the ports; stop when standard input ends")
     add("--compile", action="store_true", help="only fill the kernel cache")
     return parser.parse_args()
@@ -75,7 +76,8 @@ def main() -> None:
     control = socket.create_server((address, arguments.control_port), family=family)
     links = socket.create_server((address, arguments.link_port), family=family)
     records = RecordWriter(_records_file(arguments.records))
-    engine = Engine(arguments.name, token, arguments.port_address or address, links, records)
+    port_address = arguments.port_address or address
+    engine = Engine(arguments.name, token, port_address, links, records, arguments.capacity)
     server = ControlServer(control, token, engine, Loader(engine, arguments.state))
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: engine.stop(arguments.linger))

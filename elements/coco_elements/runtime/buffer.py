@@ -7,6 +7,8 @@ from coco_elements.sdk import Batch
 
 _MAX_BYTES = 8 << 20
 _CORE_BYTES = 128 << 20
+# Copying a batch of this size costs about as much as taking it through a stage by itself.
+_SMALL_BYTES = 64 << 10
 
 
 @dataclass
@@ -50,8 +52,19 @@ class Buffer:
         self.bytes += batch.size
 
     def pop(self, most: int) -> Batch:
-        first = self._batches[0]
-        batch = first.take(most) if len(first) > most else self._batches.popleft()
+        """Small batches leave as one, so that a core that falls behind gets more efficient."""
+        waiting = self._batches
+        batch = waiting[0].take(most) if len(waiting[0]) > most else waiting.popleft()
+        if waiting and batch.size < _SMALL_BYTES:
+            parts, count, size = [batch], len(batch), batch.size
+            while (
+                waiting
+                and count + len(waiting[0]) <= most
+                and size + waiting[0].size < 4 * _SMALL_BYTES
+            ):
+                parts.append(waiting.popleft())
+                count, size = count + len(parts[-1]), size + parts[-1].size
+            batch = Batch.join(parts) if len(parts) > 1 else batch
         self.packets -= len(batch)
         self.bytes -= batch.size
         return batch

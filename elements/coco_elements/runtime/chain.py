@@ -8,6 +8,7 @@ import numpy as np
 
 from coco_elements.plan import EGRESS, ChainPlan, Cpu, ElementPlan, Route
 from coco_elements.report import ChainReport, StageReport
+from coco_elements.runtime.census import Census
 from coco_elements.runtime.entry import Entry, identity
 from coco_elements.runtime.handover import Handover, Phase, retire
 from coco_elements.runtime.hop import Hop
@@ -30,6 +31,7 @@ class Chain:
         self.handover: Handover | None = None
         self.entries: dict[tuple[str, Hashable], Entry] = {}
         self.idle_since = time.monotonic()  # since when it has had no plan
+        self.census = Census()
         self._host = host
         self._tasks: dict[str, Task] = defaultdict(Task)
         self._counts = LinkCounts()
@@ -144,7 +146,9 @@ class Chain:
                 task = self._tasks[stage.name]
                 try:
                     if key not in self.entries:
-                        self.entries[key] = Entry(self.name, plan, task, self._parser, self._host)
+                        self.entries[key] = Entry(
+                            self.name, plan, task, self._parser, self.census, self._host
+                        )
                 except OSError as error:
                     pipeline.errors[stage.name] = str(error)
                     continue
@@ -179,6 +183,7 @@ class Chain:
             link_out=self._counts.sent,
             queued=self.queued,
             exhausted=any(entry.port.exhausted for entry in self.entries.values()),
+            hot=self.census.hot(),
             stages={
                 name: self._report_stage(name, task)
                 for name, task in self._tasks.items()
@@ -202,6 +207,7 @@ class Chain:
             fill=max((buffer.fill for buffer in buffers), default=0),
             drops=dict(task.tally.drops),
             events=dict(task.tally.events),
+            latencies=ports[0].latencies() if ports else {},
             error=next(filter(None, [*errors, task.error if buffers else None]), None),
             warning=next(filter(None, (port.warning() for port in ports)), None),
         )

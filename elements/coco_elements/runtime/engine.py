@@ -17,6 +17,7 @@ from coco_elements.runtime.handover import retire
 from coco_elements.runtime.host import Built, Host
 from coco_elements.runtime.listener import Listener
 from coco_elements.runtime.messages import Kind, Lane
+from coco_elements.runtime.pace import Pace
 from coco_elements.runtime.poller import READ
 from coco_elements.runtime.records import RecordWriter
 from coco_elements.sdk import Batch, Element, jit
@@ -33,9 +34,16 @@ class Engine:
     """Other threads reach it only through `call` and `stop`."""
 
     def __init__(
-        self, name: str, token: str, address: str, links: socket.socket, records: RecordWriter
+        self,
+        name: str,
+        token: str,
+        address: str,
+        links: socket.socket,
+        records: RecordWriter,
+        capacity: float = 1,
     ) -> None:
-        self.host = Host(name, address, token)
+        self.host = Host(name, address, token, capacity)
+        self._pace = Pace(capacity)
         self.records = records
         self.plan: CorePlan | None = None
         self._listener = Listener(links, name, token, self.host.poller, self)
@@ -67,9 +75,15 @@ class Engine:
         self.host.receiving = False
 
     def run(self) -> None:
-        host, pause = self.host, 0.0
+        host, pace, pause = self.host, self._pace, 0.0
         while True:
-            host.poller.wait(pause)
+            if pace.capacity < 1:
+                pace.hold_back()
+            asleep_since = time.monotonic()
+            ready = host.poller.wait(pause)
+            if pause:
+                pace.woke(asleep_since, time.monotonic())
+            host.poller.handle(ready)
             now, pause = time.monotonic(), _HOUSEKEEPING_SECONDS
             for entry in self._clocked:
                 pause = min(pause, entry.tick(now) or pause)
@@ -111,8 +125,10 @@ class Engine:
             incarnation=self._incarnation,
             uptime=time.monotonic() - self._started,
             cpus=tuple(sorted(os.sched_getaffinity(0))),
-            cpu_seconds=time.process_time(),
+            cpu_seconds=self._pace.cpu_seconds,
             scheduler_seconds=self.host.scheduler.cpu_seconds,
+            idle_seconds=self._pace.idle_seconds,
+            capacity=self._pace.capacity,
             plan=self.plan.digest if self.plan else None,
             configs=tuple(sorted({element.config for element in self.host.elements})),
             links={peer: link.connected for peer, link in self.host.links.items()},
@@ -163,6 +179,7 @@ class Engine:
                 for name, flows in element.flows.take_idle(now).items():
                     retire(element, name, flows)
         for name, chain in list(self._chains.items()):
+            chain.census.age()
             if not chain.active and now - chain.idle_since > _KEEP_COUNTERS_SECONDS:
                 del self._chains[name]
             elif chain.active and chain.active.errors:

@@ -12,6 +12,7 @@ from coco_elements.ports.base import Port
 from coco_elements.ports.generator import GeneratorPort
 from coco_elements.ports.pcap import PcapPort
 from coco_elements.ports.vxlan import VxlanPort
+from coco_elements.runtime.census import Census
 from coco_elements.runtime.host import Host
 from coco_elements.runtime.poller import EDGES, WRITE
 from coco_elements.runtime.scheduler import Task
@@ -33,12 +34,14 @@ def identity(plan: PortPlan) -> Hashable:
 
 
 class Entry:
-    def __init__(self, chain: str, plan: PortPlan, task: Task, parser: Parser, host: Host) -> None:
+    def __init__(
+        self, chain: str, plan: PortPlan, task: Task, parser: Parser, census: Census, host: Host
+    ) -> None:
         """Raises OSError when the port cannot be opened."""
         self.task = task
         self.last_run = 0
         self.first: Inlet | None = None
-        self._host = host
+        self._census, self._host = census, host
         self._shed = 0
         self.port: Port[Any]
         if isinstance(plan, VxlanPlan):
@@ -75,6 +78,7 @@ class Entry:
             task.bytes += batch.size
             task.offered_packets += len(batch) * batch.weight
             task.offered_bytes += batch.size * batch.weight
+            self._census.add(batch)
             self.first.push(batch)
 
     def count_overflow(self) -> None:

@@ -29,11 +29,11 @@ def build(plan: ElementPlan, config: str, log: Log) -> Built:
 
 
 class Host:
-    def __init__(self, name: str, address: str, token: str) -> None:
+    def __init__(self, name: str, address: str, token: str, capacity: float) -> None:
         self.name = name
         self.address = address  # that ports listen on
         self.poller = Poller()
-        self.scheduler = Scheduler()
+        self.scheduler = Scheduler(capacity)
         self.bounds = Bounds()
         self.elements: dict[ElementPlan, Built] = {}
         self.links: dict[str, Link] = {}

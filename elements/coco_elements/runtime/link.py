@@ -5,7 +5,7 @@ from collections import deque
 from dataclasses import dataclass, field
 
 from coco_elements.plan import Peer
-from coco_elements.ports.base import Tally
+from coco_elements.ports.base import BATCH, Tally
 from coco_elements.runtime import messages
 from coco_elements.runtime.buffer import Buffer
 from coco_elements.runtime.messages import Kind, Lane
@@ -15,6 +15,8 @@ from coco_elements.runtime.stream import Stream
 # What a lane may have on the way. It covers a few milliseconds of a peer's silence.
 _WINDOW_PACKETS = 2048
 _WINDOW_BYTES = 1 << 20
+# With this many batches unconfirmed the peer is busy, and is sent only full ones.
+_EAGER = 2
 _RETRY_SECONDS = 0.05
 _CONNECT_SECONDS = 2.0
 
@@ -83,6 +85,7 @@ class Link:
                 outbox.buffer.packets
                 and outbox.packets < _WINDOW_PACKETS
                 and outbox.bytes < _WINDOW_BYTES
+                and (len(outbox.unconfirmed) < _EAGER or outbox.buffer.packets >= BATCH)
             ):
                 batch = outbox.buffer.pop(_WINDOW_PACKETS)
                 stream.write(messages.write_batch(outbox.lane, batch))

@@ -6,36 +6,13 @@ from prometheus_client import CollectorRegistry, Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
+from coco_elements import series
 from coco_elements.report import CoreReport
-
-# The report's field, the metric's name (a counter's ends in _total), and its help.
-_CORE = (
-    ("cpu_seconds", "core_cpu_seconds_total", "CPU time of the core's process."),
-    ("scheduler_seconds", "scheduler_cpu_seconds_total", "CPU time spent on dividing the core."),
-    ("records_lost", "records_lost_total", "Flow and alert records that could not be written."),
-    ("kernels_compiled", "kernels_compiled", "Kernels that the cache lacked at start."),
-)
-_CHAIN = (
-    ("packets_in", "chain_packets_in_total", "Packets that reached the chain's ports."),
-    ("packets_out", "chain_packets_out_total", "Packets that left by the chain's ports."),
-    ("link_in", "chain_link_packets_in_total", "Packets taken from other cores."),
-    ("link_out", "chain_link_packets_out_total", "Packets that other cores took."),
-    ("queued", "chain_queued_packets", "Packets in buffers, or on their way to another core."),
-)
-_STAGE = (
-    ("packets", "element_packets_total", "Packets that an element or port handled."),
-    ("bytes", "element_bytes_total", "Bytes that an element or port handled."),
-    ("offered_packets", "element_offered_packets_total", "Packets that arrived or were shed."),
-    ("offered_bytes", "element_offered_bytes_total", "Bytes that arrived or were shed."),
-    ("cpu_seconds", "element_cpu_seconds_total", "CPU time of an element or port."),
-    ("queued", "element_buffer_packets", "Packets waiting before an element or port."),
-    ("fill", "element_buffer_fill_ratio", "How full its fullest buffer is."),
-)
 
 
 def _family(name: str, text: str, *labels: str) -> CounterMetricFamily | GaugeMetricFamily:
     kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
-    return kind(f"coco_{name}", text, labels=("core", *labels))
+    return kind(series.PREFIX + name, text, labels=("core", *labels))
 
 
 class _Snapshot(Collector):
@@ -49,9 +26,9 @@ class _Snapshot(Collector):
             (*at, name): s for at, chain in chains.items() for name, s in chain.stages.items()
         }
         for table, labels, sources in (
-            (_CORE, (), {(core,): report}),
-            (_CHAIN, ("chain",), chains),
-            (_STAGE, ("chain", "element"), stages),
+            (series.CORE, (), {(core,): report}),
+            (series.CHAIN, ("chain",), chains),
+            (series.STAGE, ("chain", "element"), stages),
         ):
             for field, name, text in table:
                 family = _family(name, text, *labels)
@@ -67,6 +44,9 @@ class _Snapshot(Collector):
                 for key, count in getattr(stage, field).items():
                     family.add_metric((*at, key), count)
             yield family
+        uptime = _family(series.UPTIME, "Time since the core's process started.", "incarnation")
+        uptime.add_metric((core, report.incarnation), report.uptime)
+        yield uptime
         links = _family("link_up", "Whether the link to another core is connected.", "peer")
         for peer, connected in report.links.items():
             links.add_metric((core, peer), connected)

@@ -21,8 +21,11 @@ class Poller:
         if self._handlers.pop(fd, None):
             self._epoll.unregister(fd)
 
-    def wait(self, seconds: float) -> None:
-        for fd, events in self._epoll.poll(seconds):
+    def wait(self, seconds: float) -> list[tuple[int, int]]:
+        return self._epoll.poll(seconds)
+
+    def handle(self, ready: list[tuple[int, int]]) -> None:
+        for fd, events in ready:
             if handler := self._handlers.get(fd):
                 handler(events)
 

@@ -47,7 +47,7 @@ class Task:
     _cpu_rate: float = 0
 
     def need(self, elapsed: float) -> float:
-        """Closes a period. Returns the share of the core that keeping up would take."""
+        """Closes a period. Returns the share of a CPU that keeping up would take."""
         offered = (self.offered_packets - self._offered_before) / elapsed
         packets = (self.packets - self._packets_before) / elapsed
         cpu = (self.cpu_seconds - self._cpu_before) / elapsed
@@ -77,7 +77,8 @@ class Job(Protocol):
 
 
 class Scheduler:
-    def __init__(self) -> None:
+    def __init__(self, capacity: float = 1) -> None:
+        self._capacity = capacity  # the fraction of a CPU that the core is
         self.waiting: set[Job] = set()  # jobs add and remove themselves
         self.cpu_seconds = 0.0  # its own, spent on dividing the core
         self._active: set[Task] = set()
@@ -115,7 +116,7 @@ class Scheduler:
 
     def _divide(self, now: float) -> None:
         tasks = list(self._active.union(job.task for job in self.waiting))
-        needs = [task.need(now - self._divided) for task in tasks]
+        needs = [task.need(now - self._divided) / self._capacity for task in tasks]
         divided = shares.divide(needs, [task.cpu.reserved for task in tasks])
         for task, share in zip(tasks, divided, strict=True):
             share = max(min(share, task.cpu.limit), task.cpu.reserved, _LEAST_SHARE)

@@ -10,7 +10,7 @@ from coco_elements.runtime import messages
 from coco_elements.runtime.messages import HEADER, Kind, Lane
 from coco_elements.runtime.poller import READ, WRITE, Poller
 
-_CHUNK = 1 << 16
+_CHUNK = 1 << 13  # What does not fit is read straight into its place, and spared two copies.
 _BEFORE_HELLO = 1024
 _MAX_BODY = 1 << 30
 # A peer that has gone without a word is given up after this long.

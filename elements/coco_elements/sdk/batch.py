@@ -66,6 +66,15 @@ def _pack(data: Bytes, packets: Packets, packed: Bytes) -> None:
         at += packet["length"]
 
 
+@kernel
+def _append(data: Bytes, packets: Packets, at: int, joined: Bytes, copies: Packets) -> None:
+    for i in range(len(packets)):
+        copy(joined, at, data, packets[i]["offset"], packets[i]["length"])
+        copies[i] = packets[i]
+        copies[i]["offset"] = at
+        at += packets[i]["length"]
+
+
 class Batch:
     __slots__ = ("chain", "data", "dropped", "packets", "size", "weight")
 
@@ -85,6 +94,19 @@ class Batch:
         packets["length"] = [len(frame) for frame in frames]
         packets["offset"] = np.cumsum(packets["length"]) - packets["length"]
         return cls(chain, np.frombuffer(bytearray().join(frames), np.uint8), packets)
+
+    @classmethod
+    def join(cls, batches: Sequence["Batch"]) -> "Batch":
+        """One batch with copies of these, which are of one chain and not all empty."""
+        data = np.empty(sum(batch.size for batch in batches), np.uint8)
+        packets = np.empty(sum(len(batch.packets) for batch in batches), PACKET)
+        at = count = 0
+        offered = 0.0
+        for batch in batches:
+            _append(batch.data, batch.packets, at, data, packets[count:])
+            at, count = at + batch.size, count + len(batch.packets)
+            offered += batch.weight * len(batch.packets)
+        return cls(batches[0].chain, data, packets, max(1, offered / count))
 
     def __len__(self) -> int:
         return len(self.packets)

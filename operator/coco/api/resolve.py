@@ -10,6 +10,7 @@ from pydantic import ValidationError
 from coco.api import costs, errors
 from coco.api.chain import ChainSpec, Port, ServiceChain, Toleration, Vxlan, check_label_key
 from coco.api.profile import Cost, ElementProfile, ProfileSpec
+from coco.api.schema import GROUP
 from coco.api.status import Problem
 from coco.api.units import Load, parse_rate
 from coco_elements.catalog import BUILTIN
@@ -24,6 +25,8 @@ from coco_elements.plan import (
     Work,
     digest,
 )
+
+PAUSE = f"{GROUP}/scaling-paused"
 
 
 class Pool(Wire):
@@ -82,6 +85,7 @@ class Request(NamedTuple):
     chain: Chain | None = None
     configs: Mapping[str, str] = {}
     problems: tuple[Problem, ...] = ()
+    paused: bool = False  # it is not to be scaled
 
 
 def port_step(name: str, plan: PortPlan, service_type: str | None = None) -> Step:
@@ -150,6 +154,12 @@ def resolve(
 ) -> Request:
     spec, meta = resource.spec, resource.metadata
     steps, configs, problems = [], {}, []
+    pause = meta.annotations.get(PAUSE, "false")
+    # Whoever misspells it still means to stop the scaler, so that is what happens.
+    paused = pause.lower() != "false"
+    if pause.lower() not in ("true", "false"):
+        message = f'must be "true" or "false", not {pause[:40]!r}'
+        problems.append(Problem("InvalidSpec", message, ("metadata", "annotations", PAUSE)))
     for key in spec.node_selector or ():
         try:
             check_label_key(key)
@@ -175,7 +185,7 @@ def resolve(
         )
         steps.append(step)
     if problems:
-        return Request(meta.uid, meta.generation, problems=tuple(problems))
+        return Request(meta.uid, meta.generation, problems=tuple(problems), paused=paused)
     chain = Chain(
         name=meta.name,
         uid=meta.uid,
@@ -183,4 +193,4 @@ def resolve(
         pool=_pool(spec, default_image),
         steps=(_port(INGRESS, spec.ingress, spec), *steps, _port(EGRESS, spec.egress, spec)),
     )
-    return Request(meta.uid, meta.generation, chain, configs)
+    return Request(meta.uid, meta.generation, chain, configs, paused=paused)

@@ -7,6 +7,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TypeVar
+from urllib.parse import urlsplit
 
 from rich.console import Console
 from rich.table import Table
@@ -14,6 +15,7 @@ from rich.table import Table
 from coco.api import documents, manifests
 from coco.api.manifests import Manifests, Mistake
 from coco.placement.model import PAPER, CostModel
+from coco.scaling.scaler import Policy
 
 N = TypeVar("N", int, float)
 CANNOT_SERVE, BAD_INPUT = 1, 2
@@ -40,9 +42,13 @@ def number(kind: type[N], least: float, most: float = math.inf) -> Callable[[str
     return parse
 
 
+def add_output(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("-o", "--output", choices=["text", "json"], default="text")
+
+
 def add_manifests(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("files", nargs="+", metavar="FILE", help="a manifest, a folder, or -")
-    parser.add_argument("-o", "--output", choices=["text", "json"], default="text")
+    add_output(parser)
 
 
 def add_headroom(parser: argparse.ArgumentParser) -> None:
@@ -64,6 +70,37 @@ def add_placement(parser: argparse.ArgumentParser) -> None:
         help="paper: no headroom, and no cost for ports and links",
     )
     add_headroom(parser)
+
+
+def add_policy(parser: argparse.ArgumentParser) -> None:
+    for flag, default, text in (
+        ("--cooldown", Policy.cooldown_seconds, "before a core that was scaled is scaled up again"),
+        ("--quiet", Policy.quiet_seconds, "for which load must stay low before a scale-in"),
+    ):
+        text = f"the seconds {text} (default {default:g})"
+        parser.add_argument(flag, type=number(float, 0), default=default, metavar="S", help=text)
+
+
+def policy(arguments: argparse.Namespace) -> Policy:
+    return Policy(getattr(arguments, "policy", "coco"), arguments.cooldown, arguments.quiet)
+
+
+def http_url(text: str) -> str:
+    try:
+        if (
+            (parts := urlsplit(text)).scheme in ("http", "https")
+            and parts.hostname
+            and parts.port != 0
+        ):
+            return text
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError("must be a URL such as http://prometheus.monitoring:9090")
+
+
+def add_prometheus(parser: argparse.ArgumentParser) -> None:
+    text = "read buffers from this Prometheus, and not straight from the cores"
+    parser.add_argument("--prometheus-url", type=http_url, metavar="URL", help=text)
 
 
 def cost_model(arguments: argparse.Namespace) -> CostModel:

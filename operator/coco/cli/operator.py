@@ -17,6 +17,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--health-address", metavar="ADDRESS", help="serve /healthz on its port 8080")
     add("--log-level", choices=["debug", "info", "warning", "error"], default="info")
     common.add_headroom(parser)
+    common.add_policy(parser)
+    common.add_prometheus(parser)
 
 
 def execute(arguments: argparse.Namespace) -> None:
@@ -34,7 +36,8 @@ def execute(arguments: argparse.Namespace) -> None:
         core_memory_mib=arguments.core_memory,
         health_address=arguments.health_address,
     )
+    model, policy = common.cost_model(arguments), common.policy(arguments)
     try:
-        operator.run(options, Settings(common.cost_model(arguments)))
+        operator.run(options, Settings(model, policy, arguments.prometheus_url))
     except operator.StartError as error:
         raise common.Failure(common.CANNOT_SERVE, str(error)) from None

@@ -14,6 +14,7 @@ from coco_elements.plan import EGRESS, INGRESS, PcapPlan
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_manifests(parser)
     common.add_placement(parser)
+    common.add_policy(parser)
     add = parser.add_argument
     add("--pcap", type=Path, metavar="IN", help="feed this capture to the first chain, then stop")
     add("--out", type=Path, metavar="OUT", help="write what leaves that chain to this pcap file")

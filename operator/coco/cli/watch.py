@@ -127,6 +127,8 @@ async def _follow(run: Run, console: Console, stop: asyncio.Event, seconds: floa
     with Live(console=console, auto_refresh=False) as live:
         while not stop.is_set() and not run.exhausted and now < end:
             pause = await run.step()
+            for news in run.news():
+                console.print(news)
             if (now := time.monotonic()) - shown >= 1:
                 shown = now
                 live.update(rates.table(), refresh=True)
@@ -138,13 +140,21 @@ async def _follow(run: Run, console: Console, stop: asyncio.Event, seconds: floa
         console.print()
 
 
-async def _run(found: Manifests, arguments: argparse.Namespace) -> dict[str, Totals]:
-    console = common.console(stderr=arguments.output == "json")
+async def load_kernels() -> None:
     note = "Compiling the packet kernels; this happens once."
     slow = asyncio.get_running_loop().call_later(_SLOW_SECONDS, common.console(True).print, note)
     await compile_kernels()
     slow.cancel()
-    settings = Settings(common.cost_model(arguments), listen_ports=range(arguments.port, 65536))
+
+
+async def _run(found: Manifests, arguments: argparse.Namespace) -> dict[str, Totals]:
+    console = common.console(stderr=arguments.output == "json")
+    await load_kernels()
+    settings = Settings(
+        common.cost_model(arguments),
+        common.policy(arguments),
+        listen_ports=range(arguments.port, 65536),
+    )
     address, stop = str(arguments.listen), asyncio.Event()
     async with running(
         found.requests, settings, arguments.cores, address, arguments.records

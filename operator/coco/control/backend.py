@@ -6,6 +6,8 @@ from typing import NamedTuple, Protocol
 from coco.api.resolve import Pool, Request
 from coco.api.status import ChainStatus, Endpoint, Problem
 from coco.control.layout import Layout
+from coco.scaling.decisions import Decision
+from coco.scaling.sizing import Size
 from coco_elements.plan import CorePlan, Peer
 
 # The reason for a core that waits only because every node that would do is full.
@@ -18,6 +20,7 @@ class CoreState(NamedTuple):
     node: str | None = None
     ready: bool = False  # Services send to it
     problem: Problem | None = None
+    unresized: Problem | None = None  # why it has less CPU than was asked for
 
 
 class Observation(NamedTuple):
@@ -49,8 +52,10 @@ class Backend(Protocol):
 
     def token(self, pool: Pool) -> str: ...
 
-    async def provide(self, layout: Layout, plans: Mapping[str, CorePlan]) -> dict[str, Problem]:
-        """Sees to it that these cores exist. Says which it could not start."""
+    async def provide(
+        self, layout: Layout, plans: Mapping[str, CorePlan], sizes: Mapping[str, Size]
+    ) -> dict[str, Problem]:
+        """Sees to it that these cores exist, Shared ones in their sizes. Says which do not."""
 
     async def expose(
         self, layout: Layout, ports: Mapping[PortName, Exposure]
@@ -59,5 +64,8 @@ class Backend(Protocol):
 
     async def release(self, layout: Layout) -> None:
         """Removes the cores that the layout lacks."""
+
+    async def record(self, decision: Decision) -> None:
+        """Tells the user."""
 
     async def publish(self, statuses: Mapping[str, ChainStatus]) -> None: ...

@@ -11,10 +11,11 @@ from coco.api import errors
 from coco.api.resolve import Chain, Pool, Request
 from coco.api.sharing import find_conflict
 from coco.api.status import Problem
-from coco.control.layout import Entry, Layout, Placed, Shares, cores_of, evenly
+from coco.control.layout import Entry, Layout
 from coco.control.settings import Settings
 from coco.placement import graph
 from coco.placement.model import NoRoom
+from coco.placement.placed import Placed, Shares, cores_of, evenly
 from coco.placement.placer import place
 from coco.placement.task import Core, Task
 from coco_elements.plan import EGRESS, INGRESS

@@ -1,33 +1,12 @@
 """The layout: all that has been decided for a namespace, as one value that is stored whole."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Literal
 
-from coco.api.resolve import Chain, Pool
+from coco.api.resolve import Pool
 from coco.placement.model import CostModel
-from coco_elements.plan import BUCKETS, ElementPlan, Route, Share, Wire
-
-Shares = dict[str, tuple[Share, ...]]
-
-
-def evenly(cores: Sequence[str]) -> tuple[Share, ...]:
-    count = len(cores)
-    return tuple(
-        Share(core=core, buckets=BUCKETS * (i + 1) // count - BUCKETS * i // count)
-        for i, core in enumerate(cores)
-    )
-
-
-def cores_of(shares: Shares) -> set[str]:
-    return {share.core for step in shares.values() for share in step}
-
-
-class Placed(Wire):
-    """A chain, and the cores of each of its steps."""
-
-    chain: Chain
-    home: Shares  # where the placer put its reservation
-    shares: Shares  # where it is to run
+from coco.placement.placed import Placed, cores_of
+from coco_elements.plan import ElementPlan, Route, Wire
 
 
 class Live(Wire):

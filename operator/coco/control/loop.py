@@ -10,6 +10,7 @@ from coco.api.status import ChainStatus, Endpoint, Problem
 from coco.control import rollout
 from coco.control.backend import NO_CAPACITY, Backend, Exposure, Observation, PortName
 from coco.control.decide import decide
+from coco.control.elasticity import Elasticity
 from coco.control.fleet import Fleet
 from coco.control.layout import Layout
 from coco.control.plans import plans_for
@@ -33,6 +34,8 @@ class Loop:
         self.layout: Layout | None = None
         self.statuses: Mapping[str, ChainStatus] = {}
         self._backend, self._settings = backend, settings
+        self._elasticity = Elasticity(settings)
+        self._unstarted: dict[str, Problem] = {}
         self._configs: dict[str, str] = {}
         self._decided_on: object = None
         self._refused: dict[str, Problem] = {}
@@ -42,12 +45,14 @@ class Loop:
 
     async def step(self) -> float:
         """Returns the seconds until the next pass, should nothing happen before."""
-        backend = self._backend
+        backend, elasticity = self._backend, self._elasticity
         seen = await backend.observe()
         if self.layout is None:
             self.layout, self._configs = await backend.load()
         await self.fleet.poll(self.layout, seen.cores)
         layout = await self._decide(self.layout, seen)
+        problems = self._core_problems(seen) | self._unstarted
+        layout = elasticity.step(time.monotonic(), layout, seen, self.fleet.reports, problems)
         layout = rollout.advance(layout, self._view(layout, seen))
         if layout != self.layout:
             self._changed = time.monotonic()
@@ -55,18 +60,27 @@ class Loop:
         # Stored before any core hears of it, so that a successor never goes back on it.
         await backend.store(layout, self._configs)
         addresses = {name: state.link for name, state in seen.cores.items() if state.link}
-        plans = plans_for(layout, addresses, {})
+        plans = plans_for(layout, addresses, elasticity.limits)
         plans = {core: plans[core] for core in rollout.startable(layout, seen.cores, seen.budget)}
-        unstarted = await backend.provide(layout, plans)
+        self._unstarted = await backend.provide(layout, plans, elasticity.sizer.sizes)
         await self.fleet.push(plans, self._configs)
+        while elasticity.decisions:
+            await backend.record(elasticity.decisions.pop(0))
         endpoints = await backend.expose(layout, self._exposures(layout))
         self._note_exposed(layout, endpoints)
         await backend.release(layout)
-        problems = self._core_problems(seen) | unstarted
+        problems = self._core_problems(seen) | self._unstarted
         for core in layout.pools.keys() - plans.keys():
             problems[core] = Problem("Updating", "waits for room in the core budget")
         facts = Facts(
-            layout, self._refused, seen.cores, self.fleet.reports, problems, endpoints, {}
+            layout,
+            self._refused,
+            seen.cores,
+            self.fleet.reports,
+            problems,
+            endpoints,
+            elasticity.limits,
+            elasticity.remarks(layout, seen),
         )
         statuses = {name: facts.status(name, request) for name, request in seen.requests.items()}
         if statuses != self.statuses:
@@ -147,4 +161,5 @@ class Loop:
         )
         waiting = any(status.holds("Reconciling") for status in self.statuses.values())
         recent = time.monotonic() - self._changed < _HURRY_SECONDS
-        return _BUSY_SECONDS if recent and (moving or waiting) else _IDLE_SECONDS
+        pause = self._settings.poll_seconds if self._elasticity.flowing else _IDLE_SECONDS
+        return min(pause, _BUSY_SECONDS) if recent and (moving or waiting) else pause

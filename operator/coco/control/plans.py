@@ -3,13 +3,11 @@
 import math
 from collections import defaultdict
 from collections.abc import Mapping
-from itertools import pairwise
 
-from coco.control.layout import Layout, Placed
+from coco.control.layout import Layout
+from coco.placement.placed import Placed
+from coco.scaling.limits import Limits
 from coco_elements.plan import BUCKETS, ChainPlan, CorePlan, Cpu, Peer
-
-# By chain, step and core.
-Limits = Mapping[tuple[str, str, str], float]
 
 
 def fractions(placed: Placed, step: str) -> dict[str, float]:
@@ -29,20 +27,6 @@ def claims(placed: Placed, limits: Limits) -> dict[tuple[str, str], Cpu]:
             reserved = max(1, math.ceil(round(cores * 1000, 6))) / 1000
             limit = max(reserved, limits.get((placed.chain.name, step.name, core), 0))
             found[step.name, core] = Cpu(reserved=reserved, limit=limit)
-    return found
-
-
-def reservations(layout: Layout) -> dict[str, float]:
-    """The part of each core that its chains reserve, links included."""
-    found = dict.fromkeys(layout.pools, 0.0)
-    for entry in layout.chains.values():
-        placed = entry.wanted
-        for (_, core), cpu in claims(placed, {}).items():
-            found[core] += cpu.reserved
-        for before, after in pairwise(fractions(placed, s.name) for s in placed.chain.steps):
-            for core in before.keys() | after.keys():
-                crossing = abs(before.get(core, 0) - after.get(core, 0))
-                found[core] += layout.model.link(placed.chain.load.times(crossing))
     return found
 
 

@@ -3,7 +3,8 @@
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
-from coco.control.layout import Entry, Layout, Live, Placed, cores_of
+from coco.control.layout import Entry, Layout, Live
+from coco.placement.placed import Placed, cores_of
 from coco_elements.plan import EGRESS, Route, Stage, VxlanPlan
 from coco_elements.report import ChainReport, CoreReport
 

@@ -7,8 +7,10 @@ from itertools import groupby
 from coco.api.resolve import Request
 from coco.api.status import ChainStatus, Condition, Endpoint, Problem, Replica
 from coco.control.backend import CoreState, PortName
-from coco.control.layout import Entry, Layout, Placed, cores_of
-from coco.control.plans import Limits, claims
+from coco.control.layout import Entry, Layout
+from coco.control.plans import claims
+from coco.placement.placed import Placed, cores_of
+from coco.scaling.limits import Limits
 from coco_elements.plan import EGRESS, INGRESS
 from coco_elements.report import CoreReport, StageReport
 
@@ -63,6 +65,7 @@ class Facts:
     core_problems: Mapping[str, Problem]
     endpoints: Mapping[PortName, Endpoint | Problem]
     limits: Limits
+    remarks: Mapping[str, Mapping[str, Problem]]  # by chain: conditions that do not hold, and why
 
     def status(self, name: str, request: Request) -> ChainStatus:
         entry = self.layout.chains.get(name)
@@ -77,6 +80,8 @@ class Facts:
             waits = list(self._waits(name, entry))
             waiting = min(waits, key=lambda wait: wait.reason in PROGRESSING, default=None)
             conditions = [*self._pinning(placed), *self._remotes(name, entry)]
+            remarks = self.remarks.get(name, {}).items()
+            conditions += [_condition(kind, False, why) for kind, why in remarks]
             details = self._details(name, placed)
         return _status(request.generation, stalled, waiting, conditions, details)
 

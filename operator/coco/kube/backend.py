@@ -7,7 +7,6 @@ from coco.api.resolve import Pool
 from coco.api.status import ChainStatus, Endpoint, Problem
 from coco.control.backend import Exposure, Observation, PortName
 from coco.control.layout import Layout
-from coco.control.plans import reservations
 from coco.kube import publisher, quota, services
 from coco.kube.api import CHAINS, CONFIG_MAPS, PODS, QUOTAS, SERVICES, WATCHED, ApiError
 from coco.kube.cores import Cores
@@ -15,6 +14,8 @@ from coco.kube.objects import Objects
 from coco.kube.options import Options
 from coco.kube.requests import Requests
 from coco.kube.storage import Storage, StorageError, owners_by_core
+from coco.scaling.decisions import CALLED_OFF, Decision
+from coco.scaling.sizing import Size
 from coco_elements.plan import CorePlan, digest
 
 
@@ -53,13 +54,17 @@ class KubeBackend:
         claim = f"{self._objects.namespace}/{pool.key}"
         return hmac.digest(self._key, claim.encode(), "sha256").hex()
 
-    async def provide(self, layout: Layout, plans: Mapping[str, CorePlan]) -> dict[str, Problem]:
-        owners, reserved, problems = owners_by_core(layout), reservations(layout), {}
+    async def provide(
+        self, layout: Layout, plans: Mapping[str, CorePlan], sizes: Mapping[str, Size]
+    ) -> dict[str, Problem]:
+        owners, problems = owners_by_core(layout), {}
         for name, plan in plans.items():
             pool = layout.pools[name]
             try:
                 await self._storage.store_plan(plan, owners[name])
-                await self._cores.ensure(name, pool, self.token(pool), owners[name], reserved[name])
+                await self._cores.ensure(
+                    name, pool, self.token(pool), owners[name], sizes.get(name)
+                )
             except ApiError as error:
                 if not error.is_refusal:
                     raise
@@ -75,6 +80,12 @@ class KubeBackend:
     async def release(self, layout: Layout) -> None:
         await self._cores.keep_only(layout.pools)
         await self._storage.prune(layout)
+
+    async def record(self, decision: Decision) -> None:
+        for name in decision.chains:
+            if chain := self._objects[CHAINS].get(name):
+                kind = "Warning" if decision.reason == CALLED_OFF else "Normal"
+                await publisher.record_event(self._objects, chain, kind, *decision[:2])
 
     async def publish(self, statuses: Mapping[str, ChainStatus]) -> None:
         for name, status in statuses.items():

@@ -10,6 +10,8 @@ from coco.kube import names, pods
 from coco.kube.api import PODS, SECRETS, ApiError, Object
 from coco.kube.objects import Objects, is_leaving
 from coco.kube.options import Options
+from coco.kube.resize import Resizer
+from coco.scaling.sizing import Size
 from coco_elements.plan import digest
 
 log = logging.getLogger(__name__)
@@ -20,20 +22,25 @@ _REPLACE_SECONDS = 10
 class Cores:
     def __init__(self, objects: Objects, options: Options) -> None:
         self._objects, self._options = objects, options
+        self._resizer = Resizer(objects)
         self._created: dict[str, float] = {}
         self._has_token: dict[str, str] = {}  # pod -> the uid that its Secret was made for
 
     def states(self) -> dict[str, CoreState]:
-        return {n: pods.state(p) for n, p in self._objects[PODS].items() if not is_leaving(p)}
+        return {
+            name: pods.state(pod)._replace(unresized=self._resizer.problem(name))
+            for name, pod in self._objects[PODS].items()
+            if not is_leaving(pod)
+        }
 
     async def ensure(
-        self, name: str, pool: Pool, token: str, owners: list[Chain], reserved: float
+        self, name: str, pool: Pool, token: str, owners: list[Chain], size: Size | None
     ) -> None:
         objects, metadata = self._objects, names.metadata(name, "core", owners)
         identity = digest(pool.model_dump_json() + token)
         if (pod := objects[PODS].get(name)) is None:
             pod = await objects.ensure(
-                PODS, pods.build(metadata, identity, pool, reserved, self._options)
+                PODS, pods.build(metadata, identity, pool, size, self._options)
             )
             self._created[name] = time.monotonic()
             log.info("%s: created core %s", objects.namespace, name)
@@ -47,7 +54,8 @@ class Cores:
         else:
             await self._ensure_token(pod, token)
             await objects.ensure(PODS, {"metadata": metadata})
-            await self._resize(pod, pods.cpu_request(pool, reserved))
+            if size:
+                await self._resizer.resize(pod, size)
 
     async def keep_only(self, cores: Collection[str]) -> None:
         unused = [n for n, p in self._objects[PODS].items() if n not in cores and not is_leaving(p)]
@@ -56,6 +64,7 @@ class Cores:
             log.info("%s: gave core %s back", self._objects.namespace, name)
             self._created.pop(name, None)
             self._has_token.pop(name, None)
+            self._resizer.forget(name)
 
     async def _ensure_token(self, pod: Object, token: str) -> None:
         name, uid = pod["metadata"]["name"], pod["metadata"]["uid"]
@@ -70,9 +79,3 @@ class Cores:
             if error.status != 409:
                 raise
         self._has_token[name] = uid
-
-    async def _resize(self, pod: Object, request: str) -> None:
-        if pods.container(pod)["resources"]["requests"]["cpu"] != request:
-            resized = {"name": "core", "resources": {"requests": {"cpu": request}}}
-            patch = {"spec": {"containers": [resized]}}
-            await self._objects.patch(PODS, pod["metadata"]["name"], patch, "resize")

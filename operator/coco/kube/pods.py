@@ -1,6 +1,5 @@
 """A core pod: what it looks like, and what its status says."""
 
-import math
 import secrets
 
 from coco.api.resolve import Pool
@@ -9,6 +8,7 @@ from coco.api.status import Problem
 from coco.control.backend import NO_CAPACITY, CoreState
 from coco.kube.api import MANAGED_BY, Object
 from coco.kube.options import Options
+from coco.scaling.sizing import Size
 from coco_elements.plan import CONTROL_PORT, LINK_PORT, Peer
 
 # What the pod was made for. One that no longer matches is replaced.
@@ -17,21 +17,19 @@ _STATE = "/var/lib/coco"
 _STARTING = {"ContainerCreating", "PodInitializing"}
 
 
-def cpu_request(pool: Pool, reserved: float) -> str:
-    millicores = min(1000, max(10, math.ceil(round(reserved * 1000, 6))))
-    return "1" if pool.cpu_policy == "Exclusive" or millicores == 1000 else f"{millicores}m"
-
-
-def _resources(pool: Pool, reserved: float, options: Options) -> Object:
-    limits = {"cpu": "1", "memory": f"{options.core_memory_mib}Mi"}
-    if pool.cpu_policy == "Exclusive":
-        return {"requests": limits, "limits": limits}
+def _resources(size: Size | None, options: Options) -> Object:
+    whole = {"cpu": "1", "memory": f"{options.core_memory_mib}Mi"}
+    if size is None:
+        return {"requests": whole, "limits": whole}
     # Less memory than its limit keeps the pod Burstable, and so resizable, at any CPU request.
-    requests = {"cpu": cpu_request(pool, reserved), "memory": f"{options.core_memory_mib // 2}Mi"}
-    return {"requests": requests, "limits": limits}
+    requests = {"cpu": f"{size.request}m", "memory": f"{options.core_memory_mib // 2}Mi"}
+    return {"requests": requests, "limits": whole | {"cpu": f"{size.limit}m"}}
 
 
-def build(metadata: Object, identity: str, pool: Pool, reserved: float, options: Options) -> Object:
+def build(
+    metadata: Object, identity: str, pool: Pool, size: Size | None, options: Options
+) -> Object:
+    """An Exclusive core has no size."""
     name = metadata["name"]
     health = {"httpGet": {"path": "/healthz", "port": "control"}, "timeoutSeconds": 5}
     # A name of its own, since the Secret of an earlier pod may still be on its way out.
@@ -57,7 +55,7 @@ def build(metadata: Object, identity: str, pool: Pool, reserved: float, options:
             {"name": "control", "containerPort": CONTROL_PORT},
             {"name": "link", "containerPort": LINK_PORT},
         ],
-        "resources": _resources(pool, reserved, options),
+        "resources": _resources(size, options),
         "startupProbe": health | {"periodSeconds": 1, "failureThreshold": 120},
         "livenessProbe": health | {"periodSeconds": 10, "failureThreshold": 3},
         "terminationMessagePolicy": "FallbackToLogsOnError",

@@ -21,7 +21,9 @@ def _event_type(condition: Condition) -> str | None:
         normal = condition.status == "True" or condition.reason in PROGRESSING
         return "Normal" if normal else "Warning"
     is_other = condition.type not in ("Reconciling", "Stalled")  # These two repeat Ready.
-    return "Warning" if is_other and condition.status == "False" else None
+    if not is_other or condition.status == "True":
+        return None
+    return "Normal" if condition.reason == "Paused" else "Warning"
 
 
 async def publish(objects: Objects, name: str, status: ChainStatus) -> None:

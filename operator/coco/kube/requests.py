@@ -5,14 +5,15 @@ from pydantic import ValidationError
 from coco.api import errors
 from coco.api.chain import ServiceChain
 from coco.api.profile import ElementProfile
-from coco.api.resolve import Request, resolve
+from coco.api.resolve import PAUSE, Request, resolve
 from coco.api.status import Problem
 from coco.kube.api import CHAINS, PROFILES, Object
 from coco.kube.objects import Objects, is_leaving
 
 
-def _version(item: Object) -> tuple[str, int]:
-    return item["metadata"]["uid"], item["metadata"]["generation"]
+def _version(item: Object) -> tuple[str, int, str | None]:
+    metadata = item["metadata"]  # An annotation starts no new generation.
+    return metadata["uid"], metadata["generation"], metadata.get("annotations", {}).get(PAUSE)
 
 
 def _profile(item: Object) -> ElementProfile | Problem:
@@ -27,7 +28,7 @@ class Requests:
         self._objects, self._image = objects, default_image
         self._profile_versions: object = None
         self._profiles: dict[str, ElementProfile | Problem] = {}
-        self._known: dict[str, Request] = {}
+        self._known: dict[object, Request] = {}
 
     def read(self) -> dict[str, Request]:
         """Oldest first."""
@@ -37,14 +38,14 @@ class Requests:
             self._profile_versions, self._known = versions, {}
         chains = [item for item in self._objects[CHAINS].values() if not is_leaving(item)]
         chains.sort(key=lambda item: item["metadata"]["creationTimestamp"])
-        self._known = {item["metadata"]["name"]: self._request(item) for item in chains}
-        return self._known
+        known = self._known
+        self._known = {_version(c): known.get(_version(c)) or self._request(c) for c in chains}
+        return {chain["metadata"]["name"]: self._known[_version(chain)] for chain in chains}
 
     def _request(self, item: Object) -> Request:
-        known = self._known.get(item["metadata"]["name"])
-        if known and (known.uid, known.generation) == _version(item):
-            return known
         try:
             return resolve(ServiceChain.model_validate(item), self._profiles, self._image)
         except ValidationError as error:
-            return Request(*_version(item), problems=tuple(errors.problems(error, "InvalidSpec")))
+            uid, generation, pause = _version(item)
+            problems = tuple(errors.problems(error, "InvalidSpec"))
+            return Request(uid, generation, problems=problems, paused=pause not in (None, "false"))

@@ -12,6 +12,8 @@ from coco.api.status import ChainStatus, Endpoint, Problem
 from coco.control.backend import Exposure, Observation, PortName
 from coco.control.layout import Layout
 from coco.local.process import LOOPBACK, CoreProcess
+from coco.scaling.decisions import Decision
+from coco.scaling.sizing import Size
 from coco_elements.plan import CorePlan
 
 
@@ -40,8 +42,9 @@ class LocalBackend:
     ) -> None:
         self.requests = requests
         self.processes: dict[str, CoreProcess] = {}
+        self.decisions: list[Decision] = []
         self._budget, self._prefix = budget, prefix
-        self._cpus = cpus or Cpus()
+        self.cpus = cpus or Cpus()
         self._address, self._records = address, records
         self._secret = secrets.token_hex(16)
         self._stopping: list[asyncio.Task[None]] = []
@@ -59,11 +62,14 @@ class LocalBackend:
     def token(self, pool: Pool) -> str:
         return self._secret + pool.key
 
-    async def provide(self, layout: Layout, plans: Mapping[str, CorePlan]) -> dict[str, Problem]:
+    async def provide(
+        self, layout: Layout, plans: Mapping[str, CorePlan], sizes: Mapping[str, Size]
+    ) -> dict[str, Problem]:
+        """A Shared core has no size here, since a CFS quota needs root."""
         for name in plans:
             if name not in self.processes:
                 pool = layout.pools[name]
-                cpu = self._cpus.take() if pool.cpu_policy == "Exclusive" else None
+                cpu = self.cpus.take() if pool.cpu_policy == "Exclusive" else None
                 self.processes[name] = await CoreProcess.start(
                     name, self.token(pool), cpu, self._address, self._records
                 )
@@ -78,8 +84,11 @@ class LocalBackend:
         for name in self.processes.keys() - layout.pools.keys():
             process = self.processes.pop(name)
             if process.cpu is not None:
-                self._cpus.used[process.cpu] -= 1
+                self.cpus.used[process.cpu] -= 1
             self._stopping.append(asyncio.create_task(process.stop()))
+
+    async def record(self, decision: Decision) -> None:
+        self.decisions.append(decision)
 
     async def publish(self, statuses: Mapping[str, ChainStatus]) -> None:
         """The caller reads them from the loop."""

@@ -32,9 +32,16 @@ class CoreProcess:
 
     @classmethod
     async def start(
-        cls, name: str, token: str, cpu: int | None, address: str, records: Path | None
+        cls,
+        name: str,
+        token: str,
+        cpu: int | None,
+        address: str = LOOPBACK,
+        records: Path | None = None,
+        capacity: float = 1,
     ) -> "CoreProcess":
         arguments = ["--child", "--name", name, "--control-port=0", "--link-port=0"]
+        arguments.append(f"--capacity={capacity}")
         arguments += ["--port-address", address, *(["--records", str(records)] if records else [])]
         process = await asyncio.create_subprocess_exec(
             *RUNTIME,

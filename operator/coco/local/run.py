@@ -5,7 +5,7 @@ import contextlib
 import socket
 import time
 from collections import Counter
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -64,9 +64,13 @@ def _free_ports(address: str, count: int, among: range) -> range:
 class Run:
     """One loop for each namespace. Chains are named NAMESPACE/NAME when there are several."""
 
-    def __init__(self, loops: Mapping[str, Loop], cpus: Cpus) -> None:
+    def __init__(
+        self, loops: Mapping[str, Loop], backends: Sequence[LocalBackend], cpus: Cpus
+    ) -> None:
         self.loops = loops
         self.cpus = cpus
+        self._backends = backends
+        self._limited: set[str] = set()
         # The last report of each core's process, also of those that have been given back.
         self._last: dict[tuple[str, str], Mapping[str, ChainReport]] = {}
 
@@ -84,6 +88,17 @@ class Run:
                 if ready and (status.holds("Stalled") or ready.reason == "CoreExited"):
                     raise RunError(f"chain {self.title(namespace, name)}: {ready.message}")
         return pause
+
+    def news(self) -> Iterator[str]:
+        """What would be Events in a cluster, since the last call."""
+        for backend in self._backends:
+            while backend.decisions:
+                reason, message, _ = backend.decisions.pop(0)
+                yield f"{reason}: {message}"
+        statuses = (status for loop in self.loops.values() for status in loop.statuses.values())
+        limited = {f"{c.reason}: {c.message}" for s in statuses if (c := s.condition("Scalable"))}
+        yield from sorted(limited - self._limited)
+        self._limited = limited
 
     async def until_ready(self) -> None:
         deadline = time.monotonic() + _START_SECONDS
@@ -146,14 +161,15 @@ async def running(
 ) -> AsyncIterator[Run]:
     """Takes requests by namespace and name. No core outlives the block."""
     ports = _free_ports(address, sum(map(len, requests.values())), settings.listen_ports)
-    loops, cpus = {}, Cpus()
+    loops, backends, cpus = {}, [], Cpus()
     async with aiohttp.ClientSession() as session, contextlib.AsyncExitStack() as stack:
         for namespace, chains in requests.items():
             prefix = "core" if len(requests) == 1 else f"{namespace}-core"
             backend = LocalBackend(
                 chains, budget, prefix=prefix, cpus=cpus, address=address, records=records
             )
+            backends.append(backend)
             stack.push_async_callback(backend.close)
             mine, ports = ports[: len(chains)], ports[len(chains) :]
             loops[namespace] = Loop(backend, replace(settings, listen_ports=mine), session)
-        yield Run(loops, cpus)
+        yield Run(loops, backends, cpus)

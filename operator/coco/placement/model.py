@@ -15,6 +15,7 @@ SLACK = 1e-6
 class CostModel(Wire):
     headroom: float = 0.2
     charges_io: bool = True  # for ports and links
+    link_cost: Cost = costs.LINK
 
     @property
     def capacity(self) -> float:
@@ -22,7 +23,7 @@ class CostModel(Wire):
 
     def link(self, load: Load) -> float:
         """What each end of a link pays."""
-        return costs.LINK.cores(load) if self.charges_io else 0
+        return self.link_cost.cores(load) if self.charges_io else 0
 
     def fits_alone(self, cost: Cost, load: Load, links: int) -> bool:
         return cost.cores(load) + links * self.link(load) <= self.capacity + SLACK / 1000

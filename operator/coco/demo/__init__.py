@@ -1,0 +1,1 @@
+"""The paper's push-aside experiment (section V-B), on real packets on this machine."""

@@ -1,0 +1,26 @@
+"""A chain together with the cores that serve each of its steps."""
+
+from collections.abc import Sequence
+
+from coco.api.resolve import Chain
+from coco_elements.plan import BUCKETS, Share, Wire
+
+Shares = dict[str, tuple[Share, ...]]
+
+
+def evenly(cores: Sequence[str]) -> tuple[Share, ...]:
+    count = len(cores)
+    return tuple(
+        Share(core=core, buckets=BUCKETS * (i + 1) // count - BUCKETS * i // count)
+        for i, core in enumerate(cores)
+    )
+
+
+def cores_of(shares: Shares) -> set[str]:
+    return {share.core for step in shares.values() for share in step}
+
+
+class Placed(Wire):
+    chain: Chain
+    home: Shares  # where the placer put its reservation
+    shares: Shares  # where it is to run

@@ -1,0 +1,78 @@
+"""Sets of flow buckets, as the bits of an integer, and how much traffic they carry."""
+
+import math
+from collections.abc import Iterable, Mapping
+
+from coco_elements.plan import BUCKETS, Share
+
+# Each core's buckets of one step.
+Owners = Mapping[str, int]
+
+
+def owners_of(shares: Iterable[Share]) -> Owners:
+    owners: dict[str, int] = {}
+    start = 0
+    for share in shares:
+        owners[share.core] = owners.get(share.core, 0) | (1 << share.buckets) - 1 << start
+        start += share.buckets
+    return owners
+
+
+def shares_of(owners: Owners) -> tuple[Share, ...]:
+    runs = []
+    for core, buckets in owners.items():
+        while buckets:
+            lowest = buckets & -buckets
+            run = buckets & ~(buckets + lowest)
+            runs.append((lowest, core, run.bit_count()))
+            buckets ^= run
+    return tuple(Share(core=core, buckets=count) for _, core, count in sorted(runs))
+
+
+def _highest(buckets: int, count: int) -> int:
+    low, high = 0, BUCKETS
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (
+            (low, middle) if (buckets >> middle).bit_count() <= count else (middle + 1, high)
+        )
+    return buckets >> low << low
+
+
+class Spread:
+    """How a chain's traffic lies over the buckets: a few hot ones, and the rest evenly."""
+
+    def __init__(self, hot: Mapping[int, float] | None = None) -> None:
+        by_weight = sorted((hot or {}).items(), key=lambda item: -item[1])
+        self._hot = [(1 << bucket, weight) for bucket, weight in by_weight]
+        self._cold = (1 << BUCKETS) - 1 - sum(bit for bit, _ in self._hot)
+        rest = max(0, 1 - sum(weight for _, weight in self._hot))
+        self._each = rest / max(1, self._cold.bit_count())
+
+    def fraction(self, buckets: int) -> float:
+        if not self._hot:
+            return buckets.bit_count() / BUCKETS
+        hot = sum(weight for bit, weight in self._hot if buckets & bit)
+        return hot + (buckets & self._cold).bit_count() * self._each
+
+    def pick(self, buckets: int, part: float, first: int, round_up: bool) -> int:
+        """Buckets with this part of the traffic of `buckets`; those of `first` if they will do."""
+        if part >= 1:
+            return buckets
+        wanted, picked = part * self.fraction(buckets), 0
+        for bit, weight in self._hot:
+            if buckets & bit and weight <= wanted:
+                picked, wanted = picked | bit, wanted - weight
+        cold = buckets & self._cold
+        if round_up and wanted > self.fraction(cold):
+            left = [(bit, weight) for bit, weight in self._hot if buckets & ~picked & bit]
+            if left:
+                picked, wanted = picked | left[-1][0], max(0, wanted - left[-1][1])
+        # Buckets that are silent now are divided too, so that new flows go to both replicas.
+        exact = wanted / self._each if self._each > 1e-5 else part * cold.bit_count()
+        count = math.ceil(exact) if round_up else math.floor(exact)
+        preferred = _highest(cold & first, count)
+        return picked | preferred | _highest(cold & ~first, count - preferred.bit_count())
+
+
+EVEN = Spread()

@@ -1,0 +1,203 @@
+"""The Individual Scaler: when to push aside, when to scale out, and when to scale in."""
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
+
+from coco.api.resolve import Pool
+from coco.api.status import Problem
+from coco.placement.model import CostModel
+from coco.placement.placed import Placed, Shares
+from coco.scaling import decisions
+from coco.scaling.decisions import SCALE_IN, Decision
+from coco.scaling.demand import Demand
+from coco.scaling.draft import Draft
+from coco.scaling.peaks import Peaks
+from coco.scaling.relief import Supply, relieve
+from coco.scaling.room import Room
+from coco.scaling.scale_in import reclaim, scale_in
+from coco.scaling.scene import Traffic
+
+# A search that found nothing is not repeated sooner, or before some load has fallen this far.
+_RETRY_SECONDS = 1.0
+_FALLEN = 0.97
+# A core that needs more than all of itself for so long is not left to the mean to find.
+_FULL_SECONDS = 0.2
+
+
+@dataclass(frozen=True)
+class Policy:
+    # scale-out is the traditional method: always a replica on a new core.
+    name: Literal["coco", "scale-out"] = "coco"
+    # The paper's timeout. It lets the backlog drain, so that a move is judged by its result.
+    cooldown_seconds: float = 5
+    # A core takes seconds to come back, so it is kept through lulls of minutes.
+    quiet_seconds: float = 300
+
+
+@dataclass(frozen=True)
+class Situation:
+    placed: Mapping[str, Placed]
+    pools: Mapping[str, Pool]
+    model: CostModel
+    supply: Supply
+    surplus: int = 0  # cores that must go, for reserved ones to start
+    paused: Collection[str] = ()
+    broken: Collection[str] = ()  # cores
+
+
+class Outcome(NamedTuple):
+    shares: dict[str, Shares]  # of the chains that move
+    pools: Mapping[str, Pool]
+    decisions: list[Decision]
+
+
+class Scaler:
+    def __init__(self, policy: Policy) -> None:
+        self.policy = policy
+        self.draft: Draft | None = None  # where the last step ended, under its traffic
+        self._stuck: dict[str, Decision] = {}  # by core
+        self._peaks = Peaks(policy.quiet_seconds)
+        self._placed: Mapping[str, Placed] = {}
+        self._moved: dict[str, Shares] = {}  # what the last step made of that
+        self._known: dict[str, Traffic] = {}
+        self._full: dict[str, float] = {}  # since when
+        self._resting: dict[str, float] = {}  # until when a core is not relieved again
+        # What could move, and the peaks of the cores, when last nothing would merge.
+        self._tried: tuple[object, dict[str, float]] = None, {}
+        self._next_scale_in = 0.0
+
+    @property
+    def limited(self) -> dict[str, Problem]:
+        """The chains that are overloaded and cannot be helped."""
+        stuck = self._stuck.values()
+        return {chain: Problem(why.reason, why.message) for why in stuck for chain in why.chains}
+
+    def rests_until(self, now: float) -> float:
+        """When the next cooldown ends of a core that can be helped, for those who skip time."""
+        ends = (end for core, end in self._resting.items() if core not in self._stuck)
+        return min((end for end in ends if end > now), default=math.inf)
+
+    def step(self, now: float, situation: Situation, demand: Demand) -> Outcome:
+        rest = self._at_rest(situation)
+        self._peaks.note(now, demand.steady)
+        # A chain that cannot be read is taken to carry what it last did, or its reservation.
+        self._known = {
+            name: demand.steady.get(name) or self._known.get(name, declared).or_more(declared)
+            for name, declared in rest.traffic.items()
+        }
+        unknown = rest.traffic.keys() - demand.steady.keys()
+        room = Room.of(situation.model, {*situation.paused, *unknown}, situation.broken)
+        made: list[Decision] = []
+        draft = first = rest.under(self._known, demand.learnt)
+        if situation.surplus or max(rest.loads.values(), default=0) > room.high:
+            draft = reclaim(draft, room, situation.surplus)
+            if chains := decisions.changed(first, draft):
+                message = "Went back to its reserved cores, since another chain reserves the rest."
+                made.append(Decision(SCALE_IN, message, tuple(chains)))
+        self._stuck = {c: why for c, why in self._stuck.items() if draft.loads.get(c, 0) > room.low}
+        if not made:
+            draft = self._scale_up(now, draft, situation, demand, room, made)
+        if not made and now >= self._next_scale_in:
+            draft = self._scale_in(now, draft, demand, room, made)
+        self.draft = draft
+        self._moved = {c: draft.shares(c) for c in decisions.changed(first, draft)} if made else {}
+        return Outcome(self._moved, draft.pools, made)
+
+    def _at_rest(self, situation: Situation) -> Draft:
+        placed, before, last = situation.placed, self._placed, self.draft
+        if last and last.scene.model is situation.model and placed.keys() == before.keys():
+            expected = (
+                (new.chain, new.home, new.shares)
+                == (old.chain, old.home, self._moved.get(n, old.shares))
+                for n, new in placed.items()
+                if (old := before[n]) is not new or n in self._moved
+            )
+            if all(expected) and situation.pools.keys() <= last.pools.keys():
+                self._placed = placed
+                return last.reserved.on_cores(situation.pools)
+        for name, old in before.items():
+            new = placed[name].chain if name in placed else None
+            if new is not old.chain and (not new or new.footprint != old.chain.footprint):
+                self._peaks.forget(name)
+                self._known.pop(name, None)
+        self._placed, self._tried = placed, (None, {})
+        return Draft.at_rest(placed, situation.pools, situation.model)
+
+    def _scale_up(
+        self,
+        now: float,
+        draft: Draft,
+        situation: Situation,
+        demand: Demand,
+        room: Room,
+        made: list[Decision],
+    ) -> Draft:
+        rising = draft
+        if demand.latest:
+            latest = {n: demand.latest.get(n, t).or_more(t) for n, t in draft.traffic.items()}
+            rising = draft.under(latest, demand.learnt)
+        self._full = {c: self._full.get(c, now) for c, load in rising.loads.items() if load > 1}
+        urgent = {c for c, since in self._full.items() if now - since >= _FULL_SECONDS}
+        suspects = [
+            core
+            for core, load in draft.loads.items()
+            if (load > room.high or core in urgent or core in demand.pressed)
+            and now >= self._resting.get(core, now)
+        ]
+        if suspects:
+            draft = rising  # A load that is still rising is met where it is, and not at its mean.
+        for core in sorted(suspects, key=lambda core: -draft.loads[core]):
+            if draft.loads[core] <= room.high:
+                continue
+            supply = situation.supply.less(len(draft.pools) - len(situation.pools))
+            greedy = self.policy.name == "coco"
+            relief = relieve(draft, core, core in demand.pressed, room, supply, greedy)
+            self._resting[core] = now + _RETRY_SECONDS
+            # The first wording stays, so that the status is not rewritten with every reading.
+            before = self._stuck.pop(core, None)
+            if stuck := relief.stuck:
+                self._stuck[core] = before if before and before.reason == stuck.reason else stuck
+            if relief.decision:
+                made.append(relief.decision)
+                self._rest_after(now, draft, relief.draft)
+            draft = relief.draft
+        return draft
+
+    def _rest_after(self, now: float, before: Draft, after: Draft) -> None:
+        self._resting = {core: until for core, until in self._resting.items() if until > now}
+        self._tried = None, {}
+        for slot, owners in after.owners.items():
+            if owners is before.owners[slot]:
+                continue
+            for core, _ in owners.items() ^ before.owners[slot].items():
+                self._resting[core] = now + self.policy.cooldown_seconds
+                self._peaks.forget(slot[0])
+
+    def _scale_in(
+        self, now: float, draft: Draft, demand: Demand, room: Room, made: list[Decision]
+    ) -> Draft:
+        self._next_scale_in = now + min(_RETRY_SECONDS, self.policy.quiet_seconds / 4)
+        away = (chain for chain in draft.away() if chain not in room.frozen)
+        if not (quiet := {chain for chain in away if self._peaks.covers(now, chain)}):
+            return draft
+        peaks = {name: self._peaks.peak(name) or known for name, known in draft.traffic.items()}
+        at_peak = draft.under(peaks, demand.learnt)
+        free, tried = self._tried
+        loads = at_peak.loads
+        if free == (quiet, room.broken) and all(
+            loads.get(c, 0) >= _FALLEN * tried[c] for c in tried
+        ):
+            self._tried = (
+                free,
+                {core: max(load, loads.get(core, 0)) for core, load in tried.items()},
+            )
+            return draft
+        after = scale_in(at_peak, replace(room, frozen=peaks.keys() - quiet))
+        self._tried = (quiet, room.broken), {core: after.loads[core] for core in after.cores()}
+        if after is at_peak:
+            return draft
+        message = decisions.merged(at_peak, after, self.policy.quiet_seconds)
+        made.append(Decision(SCALE_IN, message, tuple(decisions.changed(at_peak, after))))
+        return after
