@@ -95,7 +95,7 @@ def test_no_room_is_status_1(coco):
     assert "budget of 1 core" in stderr
 
 
-def test_the_demo_shows_placement_and_rates():
+def test_the_example_shows_placement_and_rates():
     command = [
         sys.executable,
         "-m",
@@ -129,3 +129,24 @@ def test_vxlan_flows_through_pinned_cores_that_end_with_the_command(tmp_path, en
             output = run.communicate()[0]
     until(lambda: not Path(f"/proc/{core}/fd/0").exists())
     assert ending == signal.SIGKILL or json.loads(output)["packetsOut"] == 1
+
+
+def test_a_chain_within_its_throughput_loses_nothing_beside_a_flood(coco):
+    ids = element("ids", "analyzer", config={"signatures": [{"text": "attack"}]})
+    chains = [
+        chain(name, ids, throughput="20kpps", ingress={"generator": more}, egress={"sink": {}})
+        for name, more in (("calm", {}), ("flood", {"rate": "20Mpps"}))
+    ]
+    _, result, shown = coco("run", chains, "--cores=1", "--duration=5")
+    calm, flood = result["chains"]["calm"], result["chains"]["flood"]
+    assert calm["packetsOut"] == calm["packetsIn"] > 80_000
+    assert flood["packetsIn"] - flood["packetsOut"] == flood["drops"]["overload"] > 0
+    assert "BudgetExhausted" in shown
+
+
+def test_a_misspelt_pause_is_a_mistake(coco):
+    resource = chain("c")
+    resource["metadata"]["annotations"] = {"coco-sfc.io/scaling-paused": "yes"}
+    status, _, stderr = coco("validate", [resource])
+    assert status == 2
+    assert 'must be "true" or "false"' in stderr

@@ -24,7 +24,7 @@ OPTIONS = Options(image="i", max_cores=10)
     ],
 )
 def test_the_budget_is_what_others_leave_of_the_quota(hard, used, cores):
-    ours = pods.build({"name": "core"}, "", Pool(), 1, OPTIONS)
+    ours = pods.build({"name": "core"}, "", Pool(), None, OPTIONS)
     assert (
         quota.budget([{"spec": {"hard": hard}, "status": {"used": used}}], [ours], OPTIONS) == cores
     )

@@ -49,10 +49,10 @@ def send(address, port, megabytes, rate):
     reader = threading.Thread(target=collect, args=[connection, results])
     reader.start()
     while size < float(megabytes) * 1e6:
-        data = os.urandom(CHUNK)
+        data = os.urandom(min(CHUNK, int(float(rate) * 20_000) or CHUNK))  # 50 a second
         digest.update(data)
         connection.sendall(data)
-        size += CHUNK
+        size += len(data)
         if float(rate):
             pause = max(0, started + size / float(rate) / 1e6 - time.monotonic())
             if select.select([sys.stdin], [], [], pause)[0]:

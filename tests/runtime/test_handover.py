@@ -17,11 +17,6 @@ def hand_over(rig, old, new, only=None):
     rig.push(ChainPlan(name="c", route=new, previous=old), only=only)
 
 
-def done(rig, old, new):
-    reports = rig.chains()
-    return all(reports[c].epoch == new.epoch and reports[c].settled for c in old.cores | new.cores)
-
-
 def assert_nothing_happened(rig):
     """As in a run with no moves, each flow has one record, with all its packets."""
     packets_in, packets_out, _, drops = rig.drain()
@@ -48,7 +43,7 @@ def test_edits_under_traffic_lose_nothing(start):
         before = rig.totals()[1]
         until(lambda before=before: rig.totals()[1] > before + 1000)
         hand_over(rig, old, new)
-        until(lambda old=old, new=new: done(rig, old, new))
+        until(lambda old=old, new=new: rig.settled(new, also=old))
     assert_nothing_happened(rig)
 
 
@@ -61,7 +56,7 @@ def test_until_every_core_has_the_plan_the_old_route_stays(start):
     assert [rig.chains()[core].epoch for core in "ab"] == [1, 1]
     rig.run(old)
     hand_over(rig, old, again := placed(3, "c"))
-    until(lambda: done(rig, old, again))
+    until(lambda: rig.settled(again, also=old))
     assert_nothing_happened(rig)
 
 

@@ -138,9 +138,9 @@ class Rig(contextlib.AbstractContextManager):
         reports = {core.name: core.report().chains.get(name) for core in self.running()}
         return {core: report for core, report in reports.items() if report}
 
-    def settled(self, new, name="c"):
-        reports = self.chains(name)
-        return all(reports[c].epoch == new.epoch and reports[c].settled for c in new.cores)
+    def settled(self, new, name="c", also=None):
+        reports, cores = self.chains(name), new.cores | (also or new).cores
+        return all(reports[c].epoch == new.epoch and reports[c].settled for c in cores)
 
     def totals(self, name="c"):
         """Packets in, out and queued, and drops by reason. Checks each core's own books."""

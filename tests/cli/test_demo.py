@@ -1,0 +1,28 @@
+"""What the experiment measures depends on the machine, so its targets are in the benchmarks."""
+
+import json
+import subprocess
+import sys
+from collections import Counter
+
+import pytest
+
+from coco.demo.experiment import median
+
+
+def test_the_experiment_runs_under_both_policies_and_reorders_nothing():
+    command = [sys.executable, "-m", "coco", "demo", "-o", "json"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    result = json.loads(done.stdout)
+    for policy in ("coco", "scale-out"):
+        assert {"cores", "lost", "latencyP50Us", "reliefMs"} <= result[policy].keys()
+        assert result[policy]["reordered"] == 0
+        assert result[policy]["packets"] > result[policy]["lost"]
+    assert (result["scale-out"]["decisions"][0], result["scale-out"]["cores"]) == ("ScaleOut", 3)
+    assert "Median latency over time" in done.stderr
+    assert ("too few CPUs" in done.stderr) == (result["coreCapacity"] < 1)
+
+
+def test_the_median_of_a_histogram():
+    assert median(Counter({16: 1, 160: 2, 320: 1})) == pytest.approx(2 ** (160.5 / 16))
+    assert median(Counter()) is None

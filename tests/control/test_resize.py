@@ -1,0 +1,34 @@
+"""Infeasible needs a node that the test cluster does not have; Deferred is tested there too."""
+
+import asyncio
+
+import pytest
+
+from coco.api.resolve import Pool
+from coco.kube import pods
+from coco.kube.options import Options
+from coco.kube.resize import Resizer
+from coco.scaling.sizing import Size
+
+
+class Patches(list):
+    async def patch(self, _kind, _name, patch, part):
+        assert part == "resize"
+        self.append(patch["spec"]["containers"][0]["resources"])
+
+
+@pytest.mark.parametrize("reason", ["Deferred", "Infeasible"])
+def test_a_refused_request_is_taken_back_so_that_the_limit_can_rise(reason):
+    def pod(asked, *conditions):
+        built = pods.build({"name": "core"}, "", Pool(), asked, Options(image="i"))
+        container = {"name": "core", "allocatedResources": {"cpu": "100m"}}
+        return built | {"status": {"conditions": conditions, "containerStatuses": [container]}}
+
+    resizer, wanted = Resizer(patches := Patches()), Size(400, 800)
+    pending = {"type": "PodResizePending", "reason": reason, "message": "no room"}
+    asyncio.run(resizer.resize(pod(wanted, pending), wanted))
+    asyncio.run(resizer.resize(pod(Size(100, 800)), wanted))
+    assert patches == [{"requests": {"cpu": "100m"}, "limits": {"cpu": "800m"}}]
+    assert resizer.problem("core").reason == reason
+    asyncio.run(resizer.resize(pod(Size(100, 200)), Size(100, 200)))
+    assert resizer.problem("core") is None

@@ -1,0 +1,123 @@
+"""A real Prometheus scrapes a real core, through a proxy that can spoil what it passes on."""
+
+import asyncio
+import http.server
+import json
+import re
+import shutil
+import signal
+import socket
+import subprocess
+import threading
+import time
+
+import pytest
+
+from coco.metrics.meter import Meter
+from coco_elements.plan import GeneratorPlan
+from tests.support.cores import Rig, element, route
+
+pytestmark = pytest.mark.skipif(
+    not shutil.which("prometheus"), reason="prometheus is not installed"
+)
+PPS = 2000
+
+
+def tenfold(text):
+    """Marks what comes by way of Prometheus."""
+    pattern = r"(?m)^(coco_element_packets_total\{.*\}) (.*)$"
+    return re.sub(pattern, lambda found: f"{found[1]} {float(found[2]) * 10}", text)
+
+
+class Proxy(http.server.BaseHTTPRequestHandler):
+    def do_GET(self):
+        body = self.server.spoil(tenfold(self.server.core.request("GET", "/metrics"))).encode()
+        self.send_response(200)
+        self.end_headers()
+        self.wfile.write(body)
+
+    def log_message(self, *_):
+        pass
+
+
+@pytest.fixture(scope="module")
+def stand(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("prometheus")
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    with Rig(folder, "a") as rig, http.server.ThreadingHTTPServer(("127.0.0.1", 0), Proxy) as proxy:
+        steps = GeneratorPlan(pps=PPS), element("log", "logger"), GeneratorPlan()
+        rig.run(route(1, *((step, "a") for step in steps)))
+        proxy.core, proxy.spoil, proxy.url = rig["a"], str, f"http://{address}"
+        threading.Thread(target=proxy.serve_forever, daemon=True).start()
+        targets = [{"targets": [f"127.0.0.1:{proxy.server_port}"]}]
+        # Two jobs, as when a PodMonitor and an annotation both find a pod.
+        jobs = [{"job_name": name, "static_configs": targets} for name in ("one", "two")]
+        config = {"global": {"scrape_interval": "500ms"}, "scrape_configs": jobs}
+        (folder / "prometheus.yml").write_text(json.dumps(config))
+        command = ["prometheus", "--config.file=prometheus.yml", "--storage.tsdb.path=data"]
+        with subprocess.Popen([*command, f"--web.listen-address={address}"], cwd=folder) as server:
+            proxy.prometheus = server
+            yield proxy
+            server.kill()
+        proxy.shutdown()
+
+
+async def until(stand, meter, source, problem=None):
+    """Checks on the way that no reading is ever far from the truth, let alone zero."""
+    deadline = time.monotonic() + 60
+    while True:
+        await asyncio.sleep(0.2)
+        reading = meter.read({"a": stand.core.report()}).get("a")
+        if reading:
+            chain = reading.steady.chains["c"]
+            assert chain.entered * 1e6 == pytest.approx(PPS, rel=0.5)
+            seen = "prometheus" if chain.stages["log"].served.mpps > 5 * chain.entered else "core"
+            said = meter.problems.get("a")
+            if seen == source and (
+                problem in " ".join(said[:2]) if said and problem else said == problem
+            ):
+                return
+        assert time.monotonic() < deadline, meter.problems
+
+
+def without(name):
+    return lambda text: re.sub(rf"(?m)^{name}\{{.*\n", "", text)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "words"),
+    [
+        (lambda _: "", "no series"),
+        (lambda text: re.sub(r"(?m)^(coco_element_bytes_total\S+) .*", r"\1 NaN", text), "is nan"),
+        (without("coco_element_packets_total"), "series are missing"),
+        (without(r"coco_element_\w+"), "series are missing"),
+        (lambda text: text.replace('incarnation="', 'incarnation="x'), "no series of this process"),
+        (lambda text, first=[]: first.append(text) or first[0], "over 3 s old"),
+    ],
+    ids=["empty", "nan", "one series dropped", "elements dropped", "another process", "stale"],
+)
+def test_a_bad_reading_is_no_zero_load(stand, spoil, words):
+    async def scenario():
+        meter, stand.spoil = Meter(stand.url, stale_seconds=3), str
+        await until(stand, meter, "prometheus")
+        stand.spoil = spoil
+        await until(stand, meter, "core", words)
+        assert meter.problems["a"].reason == "MetricsStale"
+
+    asyncio.run(scenario())
+
+
+def test_while_prometheus_is_down_the_cores_are_read_and_it_is_said(stand):
+    async def scenario():
+        meter, stand.spoil = Meter(stand.url, stale_seconds=10), str
+        await until(stand, meter, "prometheus")
+        stand.prometheus.send_signal(signal.SIGSTOP)
+        try:
+            await until(stand, meter, "core", "PrometheusDown")
+        finally:
+            stand.prometheus.send_signal(signal.SIGCONT)
+        await until(stand, meter, "prometheus")
+        await until(stand, Meter(f"{stand.url}/nothing"), "core", "refused the query")
+
+    asyncio.run(scenario())

@@ -1,0 +1,114 @@
+"""Hundreds of moves, splits and merges under traffic change nothing that a user can see."""
+
+import random
+import threading
+from collections import defaultdict
+from itertools import pairwise
+
+import pytest
+
+from coco_elements.plan import BUCKETS, ChainPlan, Share, VxlanPlan
+from tests.support.cores import Rig, element, free_port, route, udp_socket, until
+from tests.support.packets import frame, vxlan
+
+MOVES, BURST, FLOWS, CORES = 150, 25, 60, "abc"
+ELEMENTS = (
+    element("first", "logger", payloadCrc=True),
+    element("ids", "analyzer", signatures=[{"text": "attack"}]),
+    element("last", "logger", payloadCrc=True),
+)
+ALERT = element("alert", "alert", action="drop", logsPerSecond=0)
+
+
+def packets(seed):
+    """Whether each is a reply, and its frame. Some flows spell the signature over two segments."""
+    chance, sent = random.Random(seed), defaultdict(int)
+    while True:
+        flow = chance.randrange(FLOWS)
+        # Which side a record calls the source must not hang on a race, nor may a verdict.
+        reply = sent[flow, False] > 300 and flow % 3 > 0 and chance.random() < 0.5
+        ends = [(f"10.0.0.{flow}", 1000 + flow), ("10.1.0.1", 80)][:: -1 if reply else 1]
+        count = sent[flow, reply] // 100
+        payload = chance.randbytes(50).hex().encode()
+        if flow % 3 == 0 and count in (2 * flow, 2 * flow + 1):
+            payload = b"att".rjust(100) if count == 2 * flow else b"ack".ljust(100)
+        (src, sport), (dst, dport) = ends
+        yield reply, frame(src, dst, "tcp", sport, dport, payload, seq=sent[flow, reply])
+        sent[flow, reply] += 100
+
+
+def random_shares(chance):
+    cuts = [0, *sorted(chance.sample(range(1, BUCKETS), chance.choice([0, 0, 1, 2, 6]))), BUCKETS]
+    return tuple(Share(core=chance.choice(CORES), buckets=b - a) for a, b in pairwise(cuts))
+
+
+def collect(peer, found):
+    while data := peer.recv(999):
+        found[data[34:46]].append(data)
+
+
+def run(folder, seed, moving):
+    """Each flow's frames as they came out, and its records."""
+    folder.mkdir()
+    chance, source, found = random.Random(seed), packets(seed), defaultdict(list)
+    with Rig(folder, CORES) as rig, udp_socket() as client, udp_socket() as server:
+        peers = client, server
+        ports = [
+            VxlanPlan(
+                vni=1, listen_port=free_port(), remote="127.0.0.1", remote_port=p.getsockname()[1]
+            )
+            for p in peers
+        ]
+        readers = [threading.Thread(target=collect, args=[p, found], daemon=True) for p in peers]
+
+        def placed(epoch):
+            steps = [(e, random_shares(chance) if moving else "b") for e in (*ELEMENTS, ALERT)]
+            return route(epoch, (ports[0], "a"), *steps, (ports[1], "c"))
+
+        def send(count):
+            for _ in range(count):
+                reply, data = next(source)
+                peers[reply].sendto(vxlan(1, data), ("127.0.0.1", ports[reply].listen_port))
+            return count
+
+        def all_out():
+            _, packets_out, _, drops = rig.totals()
+            return packets_out + drops["signature"] == sent
+
+        rig.run(old := placed(1))
+        for reader in readers:
+            reader.start()
+        sent = 0
+        while sent < 8 * FLOWS:  # One at a time, so that every flow is known before a reply to it.
+            sent += send(1)
+            until(all_out)
+        for epoch in range(2, MOVES + 2):
+            new = placed(epoch) if moving else old
+            for core in chance.sample(CORES, 3):
+                sent += send(BURST)
+                if moving:
+                    rig.push(ChainPlan(name="c", route=new, previous=old), only=core)
+            sent += send(BURST)
+            until(lambda old=old, new=new: rig.settled(new, also=old))
+            until(all_out)
+            old = new
+        packets_in, packets_out, _, drops = rig.drain()
+        assert packets_in == sent
+        assert set(drops) == {"signature"}
+        for peer, reader in zip(peers, readers, strict=True):
+            peer.sendto(b"", peer.getsockname())
+            reader.join()
+        assert sum(map(len, found.values())) == packets_out
+        events = [s.events for report in rig.chains().values() for s in report.stages.values()]
+        assert (sum(e.get("flows_adopted", 0) for e in events) > MOVES * FLOWS) == moving
+        timeless = [record | {"start": 0, "end": 0} for record in rig.flow_records()]
+    return found, sorted(timeless, key=str)
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_output_and_flow_records_equal_those_of_a_run_with_no_moves(tmp_path, seed):
+    frames, records = run(tmp_path / "moving", seed, moving=True)
+    expected_frames, expected_records = run(tmp_path / "still", seed, moving=False)
+    assert len(records) == 2 * FLOWS
+    assert records == expected_records
+    assert frames == expected_frames

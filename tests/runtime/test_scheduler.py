@@ -1,0 +1,9 @@
+import pytest
+
+from tests.support.sharing import five_to_one
+
+
+def test_a_saturated_core_is_divided_by_the_papers_rule(start):
+    ratio, used, by_rule = five_to_one(start("ab"), seconds=3)
+    assert ratio == pytest.approx(5, rel=0.25)
+    assert used == pytest.approx(by_rule, rel=0.1)

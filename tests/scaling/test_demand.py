@@ -1,0 +1,91 @@
+import pytest
+
+from coco.metrics.history import History
+from coco.scaling import demand, learning
+from coco_elements.plan import EGRESS, INGRESS
+from coco_elements.report import ChainReport, CoreReport, StageReport
+from tests.support.resources import chain, element, requests
+
+CHAIN = requests(chain("c", element("slow"), element("after"), throughput="1000pps"))["c"].chain
+
+
+def report(seconds, entered, served, busy=1.0, incarnation="x"):
+    """`slow` takes 80% of the busy time. What it does not serve queues, and then overflows."""
+    came, went = round(entered * seconds), round(served * seconds)
+    queued = min(8192, came - went)
+
+    def stage(packets, offered, cpu, **more):
+        counts = {"packets": packets, "bytes": 100 * packets, "offered_packets": offered}
+        return StageReport(**counts, cpu_seconds=cpu * busy * seconds, **more)
+
+    weighted = came - queued
+    stages = {
+        INGRESS: stage(went + queued, came, 0.05),
+        "slow": stage(went, came, 0.8, queued=queued, fill=queued / 8192),
+        "after": stage(went, weighted, 0.1),
+        EGRESS: stage(went, weighted, 0.05),
+    }
+    return CoreReport(
+        core="core",
+        incarnation=incarnation,
+        uptime=seconds,
+        cpus=(0,),
+        cpu_seconds=busy * seconds,
+        idle_seconds=(1 - busy) * seconds,
+        chains={"c": ChainReport(packets_in=came, queued=queued, stages=stages)},
+    )
+
+
+def reading(*rates, start=0.0, **more):
+    history = History()
+    for seconds in (0.1, 0.2, 0.3):
+        history.add(report(start + seconds, *rates, **more))
+    return history.reading
+
+
+def pps(found):
+    asked = demand.estimate({"c": (CHAIN, ["core"])}, {"core": found}, {}, {})
+    return [load.mpps * 1e6 for load in asked.steady["c"].steps]
+
+
+@pytest.mark.parametrize("start", [0, 100], ids=["filling", "overflowing"])
+def test_every_step_is_asked_for_what_arrives_not_for_what_gets_through(start):
+    found = reading(30_000, 20_000, start=start)
+    assert pps(found) == pytest.approx([30_000] * 4)
+    assert found.pressed
+
+
+def test_a_flood_counts_as_twice_what_is_served():
+    assert pps(reading(9e6, 20_000, start=100)) == pytest.approx([40_000] * 4)
+
+
+def test_a_blocked_chain_is_not_idle():
+    assert pps(reading(30_000, 0, start=100)) == pytest.approx([1000] * 4)
+
+
+@pytest.mark.parametrize(
+    ("entered", "busy"),
+    [(20_000, 1.0), (20_500, 1.0), (30_000, 0.5)],
+    ids=["level", "slow", "idle"],
+)
+def test_pressure_needs_a_busy_core_and_a_buffer_that_will_soon_overflow(entered, busy):
+    assert not reading(entered, 20_000, busy=busy).pressed
+
+
+def test_a_restart_gives_no_reading_and_so_no_load():
+    history = History()
+    for item in (report(1, 10, 10), report(2, 10, 10), report(3, 0, 0, incarnation="y")):
+        history.add(item)
+    assert history.reading is None
+    assert demand.estimate({"c": (CHAIN, ["core"])}, {}, {}, {}).steady == {}
+
+
+def test_costs_are_learnt_under_pressure_and_unlearnt_when_less_is_seen():
+    def learn(known, found):
+        return learning.learn(known, {"core": found}, {"c": CHAIN}, {})
+
+    assert learn({}, reading(1000, 1000, busy=0.5)) == {}
+    learnt = learn({}, reading(30_000, 20_000))
+    assert learnt["c/slow"] == pytest.approx(40)
+    assert learn(learnt, reading(1000, 1000, busy=0.5))["c/slow"] == pytest.approx(40)
+    assert learn(learnt, reading(20_000, 20_000, busy=0.5))["c/slow"] == pytest.approx(20)

@@ -1,0 +1,68 @@
+"""A namespace that is placed by hand, and scaled in virtual time."""
+
+from coco.control import scale
+from coco.control.layout import Entry, Layout
+from coco.placement.model import CostModel
+from coco.placement.placed import Placed, evenly
+from coco.scaling.buckets import Spread, owners_of
+from coco.scaling.demand import Demand
+from coco.scaling.draft import Draft
+from coco.scaling.scaler import Policy, Scaler
+from coco.scaling.scene import Traffic
+from coco_elements.plan import EGRESS, INGRESS
+from tests.support.resources import chain, element, profile, requests
+
+NO_IO = CostModel(charges_io=False)
+
+
+class World:
+    """A chain is written as `a:30@1 B:20@2`: name, percent of a core at load 1, and core.
+
+    A capital makes an element shared. Load 1 is the declared throughput, 100 MB/s.
+    """
+
+    def __init__(self, *, budget=None, model=NO_IO, policy=Policy(), ports=None, **chains):  # noqa: B008
+        entries, self.now, self.budget, self.paused = {}, 0.0, budget, set()
+        for name, text in chains.items():
+            items = [item.replace("@", ":").split(":") for item in text.split()]
+            profiles = [profile(f"p{cost}", float(cost) / 1e4) for _, cost, _ in items]
+            elements = [element(n.lower(), f"p{c}", shared=n.isupper()) for n, c, _ in items]
+            resource = chain(name, *elements, throughput="100MB/s", **ports or {})
+            home = {n.lower(): evenly([f"core-{core}"]) for n, _, core in items}
+            home |= {INGRESS: home[elements[0]["name"]], EGRESS: home[elements[-1]["name"]]}
+            placed = Placed(chain=requests(*profiles, resource)[name].chain, home=home, shares=home)
+            entries[name] = Entry(wanted=placed, listen_port=0)
+        cores = sorted({core for entry in entries.values() for core in entry.cores})
+        pools = dict.fromkeys(cores, placed.chain.pool)
+        self.layout = Layout(model=model, chains=entries, pools=pools, next_core=len(cores) + 1)
+        self.scaler, self.log, self.traffic = Scaler(policy), [], {}
+
+    def run(self, seconds=1, *, hot=None, pressed=(), **loads):
+        """Chains that are not named have load 1; None is no reading. Returns what was done."""
+        self.traffic = {
+            name: Traffic([c.load.times(loads.get(name, 1))] * len(c.steps), Spread(hot))
+            for name, entry in self.layout.chains.items()
+            if (c := entry.wanted.chain) and loads.get(name, 1) is not None
+        }
+        before = len(self.log)
+        for _ in range(seconds):
+            self.now += 1
+            situation = scale.situation(self.layout, self.budget, self.paused)
+            outcome = self.scaler.step(self.now, situation, Demand(self.traffic, pressed=pressed))
+            self.layout = scale.apply(self.layout, outcome)
+            self.log += outcome.decisions
+        return [decision.reason for decision in self.log[before:]]
+
+    def draft(self):
+        """Worked out afresh from the layout."""
+        placed = {name: entry.wanted for name, entry in self.layout.chains.items()}
+        return Draft.at_rest(placed, self.layout.pools, self.layout.model).under(self.traffic, {})
+
+    def where(self, name, step):
+        """The buckets of each core, by the core's number."""
+        owners = owners_of(self.layout.chains[name].wanted.shares[step])
+        return {int(core[5:]): buckets.bit_count() for core, buckets in owners.items()}
+
+    @property
+    def at_home(self):
+        return not self.draft().away()

@@ -1,0 +1,39 @@
+"""Two floods at one rate on one core, whose packets cost the analyzer unequal amounts."""
+
+import time
+
+from coco.scaling import readings
+from coco_elements import shares
+from coco_elements.plan import ChainPlan, Cpu, GeneratorPlan
+from tests.support.cores import element, route
+
+RESERVED = 0.01
+
+
+def contend(rig, epoch, sizes, seconds):
+    """Returns the ratio of the costs, each one's share, and the share that the rule gives it."""
+    plans = []
+    for number, size in enumerate(sizes):
+        source = GeneratorPlan(pps=5e6, packet_size=size, flows=100)
+        ids = element(f"ids{number}", "analyzer", signatures=[{"text": "attack"}])
+        path = route(epoch + number, (source, "a"), (ids, "b"), (GeneratorPlan(), "a"))
+        cpu = {ids.name: Cpu(reserved=RESERVED)}
+        plans.append(ChainPlan(name=f"c{epoch + number}", route=path, cpu=cpu))
+    rig.push(*plans)
+    time.sleep(1)
+    before = rig["b"].report()
+    time.sleep(seconds)
+    rates = readings.between(before, rig["b"].report())
+    stages = [rates.chains[plan.name].stages[f"ids{i}"] for i, plan in enumerate(plans)]
+    costs = [stage.cpu / stage.served.mpps for stage in stages]
+    used = [stage.cpu / sum(s.cpu for s in stages) for stage in stages]
+    return costs[0] / costs[1], used, shares.divide([5 * c for c in costs], [RESERVED] * 2)
+
+
+def five_to_one(rig, seconds):
+    """Finds packet sizes that cost 5:1 on this machine, and then measures."""
+    small = 1000
+    for attempt in range(3):
+        ratio, _, _ = contend(rig, 10 * attempt, (5000, small), 0.5)
+        small = round(small * ratio / 5)
+    return contend(rig, 100, (5000, small), seconds)
