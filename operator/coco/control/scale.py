@@ -33,6 +33,8 @@ def situation(
         if any(cores_of(wanted.home) - running for wanted in placed.values()):
             needed = {c for p in placed.values() for c in cores_of(p.home) | cores_of(p.shares)}
             surplus = max(0, len(needed) - budget)
+            # Cores that are on their way out must get there.
+            broken = {*broken, *(layout.pools.keys() - needed)}
     return Situation(placed, layout.pools, layout.model, supply, surplus, paused, broken)
 
 
