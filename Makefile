@@ -3,6 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/installed
 IMAGE ?= coco-sfc
 KIND_CLUSTER ?= coco
+BENCH ?= costs scheduler handover push_aside replay
 
 .PHONY: demo test lint test-cluster cluster cluster-down kind bench crds lock
 
@@ -43,7 +44,7 @@ kind:
 	    --set image.repository=$(IMAGE) --set-string image.tag=$$tag
 
 bench: $(INSTALLED)
-	$(BIN)/python -m benchmarks.costs
+	for name in $(BENCH); do $(BIN)/python -m benchmarks.$$name || exit; done
 
 crds: $(INSTALLED)
 	$(BIN)/python -m coco.api.crds crds charts/coco/files

@@ -1,14 +1,12 @@
 """Measures the built-in costs: a line through the CPU time per packet at two packet sizes."""
 
-import os
 import random
-import tempfile
 import time
-from pathlib import Path
 
 from benchmarks.results import result, write
+from benchmarks.rig import pinned_rig
 from coco_elements.plan import EGRESS, INGRESS, ChainPlan, GeneratorPlan, VxlanPlan
-from tests.support.cores import Rig, element, free_port, route
+from tests.support.cores import element, free_port, route
 
 SIZES = 64, 1400
 # As in the paper, cost is taken where the core is the limit, so the generator floods.
@@ -51,10 +49,7 @@ def _per_packet(size):
     listener = VxlanPlan(vni=1, listen_port=free_port())
     sender = VxlanPlan(vni=1, remote="127.0.0.1", remote_port=listener.listen_port)
     elements = _elements()
-    with tempfile.TemporaryDirectory() as folder, Rig(Path(folder), "ab") as rig:
-        cpus = sorted(os.sched_getaffinity(0))
-        for core, cpu in zip(rig.running(), (cpus[0], cpus[-1]), strict=True):
-            os.sched_setaffinity(core.process.pid, {cpu})
+    with pinned_rig() as rig:
         stages, _ = _measure(
             rig, route(1, (source, "a"), *((e, "b") for e in elements), (sink, "b"))
         )
@@ -73,7 +68,9 @@ def main():
     small, large = map(_per_packet, SIZES)
     results = []
     for name in small:
-        per_byte = max(0.0, (large[name] - small[name]) / (SIZES[1] - SIZES[0]))
+        # Noise can tilt the line until one of its terms is below zero, which no profile may be.
+        slope = (large[name] - small[name]) / (SIZES[1] - SIZES[0])
+        per_byte = min(max(0.0, slope), small[name] / SIZES[0])
         results.append(result(f"{name} perMpps", small[name] - per_byte * SIZES[0], "cores"))
         results.append(result(f"{name} perMBps", per_byte, "cores"))
     write("costs", results)

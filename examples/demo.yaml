@@ -1,4 +1,4 @@
-# What `make demo` runs. A generator stands in for the network, so it needs no peers.
+# A generator stands in for the network, so this needs no peers:  coco run examples/demo.yaml
 # The profiles ask for more CPU than one core has, so the chain is cut once, between two cores.
 apiVersion: coco-sfc.io/v1alpha1
 kind: ElementProfile

@@ -1,0 +1,35 @@
+"""Seven months of a real daily cycle, through our scaler and through the traditional one."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+from benchmarks.command import coco
+from benchmarks.results import result, write
+from tests.support.data import SHARED
+
+
+def main():
+    chains, load = SHARED / "placement/chains-40.yaml", SHARED / "data/load/nyc_taxi.csv"
+    if not (chains.exists() and load.exists()):
+        print(f"replay: skipped, since {SHARED} lacks its inputs")
+        return
+
+    def replay(policy):
+        return coco("simulate", chains, "--load", load, "--peak=160MB/s", f"--policy={policy}")
+
+    with ThreadPoolExecutor() as pool:
+        ours, theirs = pool.map(replay, ("coco", "scale-out"))
+    ratio = theirs["coreSeconds"] / ours["coreSeconds"]
+    more_loss = theirs["lossFraction"] - ours["lossFraction"]
+    results = [
+        result("scale-out's core-seconds over ours", ratio, "ratio", ">= 1.2"),
+        result("scale-out's loss less ours", more_loss, "fraction", ">= 0"),
+    ]
+    for run in (ours, theirs):
+        name = run["policy"]
+        results.append(result(f"{name}: mean", run["coreSeconds"] / run["seconds"], "cores"))
+        results.append(result(f"{name}: loss", run["lossFraction"], "fraction"))
+    write("replay", results)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,47 @@
+"""How well the scheduler keeps to the paper's rule, and what it costs."""
+
+import time
+
+from benchmarks.results import result, write
+from benchmarks.rig import pinned_rig
+from coco_elements.plan import ChainPlan, GeneratorPlan
+from tests.support.cores import element, route
+from tests.support.sharing import five_to_one
+
+CHAINS, SECONDS = 4, 5
+
+
+def _cost(rig):
+    """The part of a saturated core, with 16 elements and 8 ports, that goes into dividing it."""
+    plans = []
+    for number in range(CHAINS):
+        kinds = "classifier", "logger", "analyzer", "alert"
+        steps = [(element(f"{kind}{number}", kind), "b") for kind in kinds]
+        path = route(1000 + number, (GeneratorPlan(pps=5e6), "b"), *steps, (GeneratorPlan(), "b"))
+        plans.append(ChainPlan(name=f"full{number}", route=path))
+    rig.push(*plans)
+    time.sleep(1)
+    before = rig["b"].report()
+    time.sleep(SECONDS)
+    after = rig["b"].report()
+    spent = after.scheduler_seconds - before.scheduler_seconds
+    return spent / (after.cpu_seconds - before.cpu_seconds)
+
+
+def main():
+    with pinned_rig() as rig:
+        ratio, used, by_rule = five_to_one(rig, SECONDS)
+        cost = _cost(rig)
+    error = max(abs(share / wanted - 1) for share, wanted in zip(used, by_rule, strict=True))
+    write(
+        "scheduler",
+        [
+            result("cost of one element over the other's", ratio, "ratio"),
+            result("departure from the rule's share, most", error, "fraction", "<= 0.1"),
+            result("scheduler's part of a saturated core", cost, "fraction", "< 0.02"),
+        ],
+    )
+
+
+if __name__ == "__main__":
+    main()
