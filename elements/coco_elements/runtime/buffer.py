@@ -44,9 +44,11 @@ class Buffer:
         return min(1, max(self.packets / self._bounds.packets, self.bytes / self._bounds.bytes))
 
     def push(self, batch: Batch) -> None:
-        # A few survivors of a batch would keep all its memory alive, unseen by the bound.
-        if self.packets and batch.size * 2 < len(batch.data):
-            batch.pack()
+        if self.packets:
+            batch.pass_weight_to(self._batches[0])
+            # A few survivors of a batch would keep all its memory alive, unseen by the bound.
+            if batch.size * 2 < len(batch.data):
+                batch.pack()
         self._batches.append(batch)
         self.packets += len(batch)
         self.bytes += batch.size

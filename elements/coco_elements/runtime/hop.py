@@ -61,9 +61,9 @@ class Hop:
 
     def enqueue(self, batch: Batch) -> None:
         """Takes a batch that is known to be for this core."""
-        self.buffer.push(batch)
         self.task.offered_packets += len(batch) * batch.weight
         self.task.offered_bytes += batch.size * batch.weight
+        self.buffer.push(batch)
         self._host.scheduler.waiting.add(self)
 
     def evacuate(self) -> list[Batch]:

@@ -61,8 +61,10 @@ class _Caller:
             self.stream.trusted, self._peer = True, lane.stage
             self.stream.say(Kind.WELCOME, lane)
         elif kind == Kind.PACKETS:
-            entry = messages.read_batch(lane, body), time.monotonic()
-            self._inboxes.setdefault(lane, deque()).append(entry)
+            batch, inbox = messages.read_batch(lane, body), self._inboxes.setdefault(lane, deque())
+            if inbox and inbox[0]:
+                batch.pass_weight_to(inbox[0][0])
+            inbox.append((batch, time.monotonic()))
         elif kind == Kind.END:
             self._inboxes.setdefault(lane, deque()).append(None)
         else:

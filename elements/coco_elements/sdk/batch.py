@@ -133,6 +133,15 @@ class Batch:
         self.size -= head.size
         return head
 
+    def pass_weight_to(self, first: "Batch") -> None:
+        """Lets news of shed packets jump a queue, to the batch that is first in it.
+
+        Were it to wait, a stage with a small share would hear of its load late, and stay small.
+        """
+        if self.weight > 1:
+            first.weight += (self.weight - 1) * len(self) / len(first)
+            self.weight = 1
+
     def pack(self) -> None:
         """Moves the frames, back to back, into an array of their own."""
         packed = np.empty(self.size, np.uint8)
