@@ -19,6 +19,8 @@ scaling:
   cooldownSeconds: 5
   # Load must stay low for this long before replicas merge and cores are given back.
   quietSeconds: 300
+  # Scale by an element's profile also where it is seen to cost less.
+  trustProfiles: false
 
 prometheus:
   # Read buffers from here, and not straight from the cores. Scaling then waits for scrapes.

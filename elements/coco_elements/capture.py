@@ -1,13 +1,15 @@
-"""Reads Ethernet frames from pcap and pcapng files, and lays out the pcap files that we write."""
+"""Reads frames from pcap and pcapng files, and lays out the pcap files that we write."""
 
 import struct
 from collections.abc import Generator, Iterator
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
+from coco_elements import link_types
+from coco_elements.link_types import ETHERNET
+
 MAX_FRAME = 262_144  # libpcap's own limit
 _MAX_BLOCK = 16 << 20
-_ETHERNET = 1
 _MICROSECONDS, _NANOSECONDS = 0xA1B2C3D4, 0xA1B23C4D
 _SECTION = b"\x0a\x0d\x0d\x0a"
 _INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _PACKET = 1, 2, 3, 6
@@ -18,9 +20,10 @@ class CaptureError(ValueError):
 
 
 class Frame(NamedTuple):
-    data: bytes
+    data: bytes  # always Ethernet
     time: int  # nanoseconds since 1970
     missing: int  # bytes that the snap length cut off
+    link_type: int = ETHERNET  # that it has in the file
 
 
 def read(path: Path) -> Generator[Frame, None, None]:
@@ -33,16 +36,17 @@ def read(path: Path) -> Generator[Frame, None, None]:
             raise CaptureError(f"the block before byte {file.tell()} is damaged") from None
 
 
-def file_header(nanoseconds: bool) -> bytes:
+def file_header(nanoseconds: bool, link_type: int = ETHERNET) -> bytes:
     magic = _NANOSECONDS if nanoseconds else _MICROSECONDS
-    return struct.pack("<IHHiIII", magic, 2, 4, 0, 0, MAX_FRAME, _ETHERNET)
+    return struct.pack("<IHHiIII", magic, 2, 4, 0, 0, MAX_FRAME, link_type)
 
 
 def record(frame: Frame, nanoseconds: bool) -> bytes:
     seconds, rest = divmod(frame.time, 10**9)
-    size = len(frame.data)
+    data = link_types.from_ethernet(frame.link_type, frame.data)
+    size = len(data)
     fraction = rest if nanoseconds else rest // 1000
-    return struct.pack("<IIII", seconds, fraction, size, size + frame.missing) + frame.data
+    return struct.pack("<IIII", seconds, fraction, size, size + frame.missing) + data
 
 
 def _exactly(file: BinaryIO, size: int) -> bytes:
@@ -60,16 +64,20 @@ def _at_end(file: BinaryIO) -> bool:
 
 
 def _check_frame(link_type: int, size: int) -> None:
-    if link_type != _ETHERNET:
-        raise CaptureError(f"link type {link_type} is not Ethernet, the only one supported")
+    if link_type not in link_types.KNOWN:
+        raise CaptureError(f"link type {link_type} is not Ethernet, raw IP or Linux cooked")
     if size > MAX_FRAME:
         raise CaptureError(f"a frame of {size} bytes is over the limit of {MAX_FRAME}")
 
 
-def _frame(data: bytes, time: int, wire_size: int) -> Frame:
+def _frame(link_type: int, data: bytes, time: int, wire_size: int) -> Frame:
     if not 0 <= time < 10**9 << 32 or wire_size >= 1 << 31:
         raise CaptureError("a frame's time or length is out of range")
-    return Frame(data, time, max(0, wire_size - len(data)))
+    try:
+        whole = link_types.to_ethernet(link_type, data)
+    except ValueError as error:
+        raise CaptureError(str(error)) from None
+    return Frame(whole, time, max(0, wire_size - len(data)), link_type)
 
 
 def _pcap(file: BinaryIO, magic: bytes) -> Iterator[Frame]:
@@ -85,7 +93,7 @@ def _pcap(file: BinaryIO, magic: bytes) -> Iterator[Frame]:
     while not _at_end(file):
         seconds, fraction, size, wire_size = struct.unpack(order + "IIII", _exactly(file, 16))
         _check_frame(link_type, size)
-        yield _frame(_exactly(file, size), seconds * 10**9 + fraction * tick, wire_size)
+        yield _frame(link_type, _exactly(file, size), seconds * 10**9 + fraction * tick, wire_size)
 
 
 def _ticks_per_second(options: bytes, order: str) -> int:
@@ -118,10 +126,10 @@ def _pcapng(file: BinaryIO) -> Iterator[Frame]:
             link_type, _, ticks = interfaces[index]
             _check_frame(link_type, size)
             (data,) = struct.unpack_from(f"{size}s", body, 20)
-            yield _frame(data, (high << 32 | low) * 10**9 // ticks, wire_size)
+            yield _frame(link_type, data, (high << 32 | low) * 10**9 // ticks, wire_size)
         elif kind == _SIMPLE_PACKET:
             (wire_size,) = struct.unpack_from(order + "I", body)
             link_type, snap, _ = interfaces[0]
             size = min(wire_size, snap or wire_size)
             _check_frame(link_type, size)
-            yield _frame(struct.unpack_from(f"{size}s", body, 4)[0], 0, wire_size)
+            yield _frame(link_type, struct.unpack_from(f"{size}s", body, 4)[0], 0, wire_size)

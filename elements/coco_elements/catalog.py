@@ -1,12 +1,19 @@
 """The element types by name. Looking one up loads its config model, and none of its kernels."""
 
+from functools import cache
+from importlib.metadata import EntryPoint, entry_points
 from typing import NamedTuple
 
 from coco_elements.configs.alert import AlertConfig
 from coco_elements.configs.analyzer import AnalyzerConfig
 from coco_elements.configs.base import Config
-from coco_elements.configs.classifier import ClassifierConfig
+from coco_elements.configs.classifier import ClassifierConfig, FirewallConfig
+from coco_elements.configs.loadbalancer import LoadBalancerConfig
 from coco_elements.configs.logger import LoggerConfig
+from coco_elements.configs.nat import NatConfig
+from coco_elements.configs.ratelimiter import RateLimiterConfig
+
+PLUGIN_GROUP = "coco_sfc.elements"
 
 
 class ElementType(NamedTuple):
@@ -14,9 +21,25 @@ class ElementType(NamedTuple):
     implementation: str  # module:class
 
 
-BUILTIN = {
-    "classifier": ElementType(ClassifierConfig, "coco_elements.builtin.classifier:Classifier"),
-    "logger": ElementType(LoggerConfig, "coco_elements.builtin.logger:Logger"),
-    "analyzer": ElementType(AnalyzerConfig, "coco_elements.builtin.analyzer:Analyzer"),
-    "alert": ElementType(AlertConfig, "coco_elements.builtin.alert:Alert"),
-}
+def _builtin(name: str, config: type[Config]) -> tuple[str, ElementType]:
+    return name.lower(), ElementType(config, f"coco_elements.builtin.{name.lower()}:{name}")
+
+
+BUILTIN = dict(
+    [
+        _builtin("Classifier", ClassifierConfig),
+        _builtin("Logger", LoggerConfig),
+        _builtin("Analyzer", AnalyzerConfig),
+        _builtin("Alert", AlertConfig),
+        _builtin("Firewall", FirewallConfig),
+        _builtin("Nat", NatConfig),
+        _builtin("LoadBalancer", LoadBalancerConfig),
+        _builtin("RateLimiter", RateLimiterConfig),
+    ]
+)
+
+
+@cache
+def plugins() -> dict[str, EntryPoint]:
+    """Those that are installed here, by type. None is imported."""
+    return {e.name: e for e in entry_points(group=PLUGIN_GROUP) if e.name not in BUILTIN}

@@ -10,6 +10,7 @@ from pydantic.alias_generators import to_camel
 BUCKETS = 256
 CONTROL_PORT = 9400
 LINK_PORT = 9401
+VXLAN_PORT, GPE_PORT = 4789, 4790
 # No element name has a colon, so the ports' stage names cannot collide with one.
 INGRESS = ":ingress"
 EGRESS = ":egress"
@@ -37,12 +38,30 @@ class ElementPlan(Wire):
     config: str  # the digest of its JSON, which travels apart
 
 
-class VxlanPlan(Wire):
-    kind: Literal["vxlan"] = "vxlan"
+class TunnelPlan(Wire):
+    """A port that is a UDP socket."""
+
     vni: int = Field(ge=0, lt=1 << 24)
     listen_port: int = Field(default=0, ge=0, le=65535)
     remote: str | None = None
-    remote_port: int = Field(default=4789, ge=1, le=65535)
+    remote_port: int = Field(default=VXLAN_PORT, ge=1, le=65535)
+    mtu: int = Field(default=1450, ge=576, le=65000)
+
+
+class VxlanPlan(TunnelPlan):
+    kind: Literal["vxlan"] = "vxlan"
+
+
+class NshPlan(TunnelPlan):
+    kind: Literal["nsh"] = "nsh"
+    spi: int = Field(ge=0, lt=1 << 24)
+    si: int = Field(default=255, ge=1, le=255)  # of what it sends
+    pass_oam: bool = False
+
+
+class InterfacePlan(Wire):
+    kind: Literal["interface"] = "interface"
+    name: str
     mtu: int = Field(default=1450, ge=576, le=65000)
 
 
@@ -56,6 +75,7 @@ class GeneratorPlan(Wire):
     burst_seconds: float = Field(default=0.001, gt=0, le=1)  # between two batches, at least
     # Later rates, in order: from when on, in seconds since 1970, and how many packets a second.
     changes: tuple[tuple[float, float], ...] = ()
+    capture: str | None = None  # a file whose frames it sends, over and over, in place of its own
 
 
 class PcapPlan(Wire):
@@ -63,9 +83,10 @@ class PcapPlan(Wire):
     read: str | None = None
     write: str | None = None
     nanoseconds: bool = False
+    link_type: int = 1  # of what it writes
 
 
-PortPlan = VxlanPlan | GeneratorPlan | PcapPlan
+PortPlan = VxlanPlan | NshPlan | InterfacePlan | GeneratorPlan | PcapPlan
 Work = Annotated[ElementPlan | PortPlan, Field(discriminator="kind")]
 
 

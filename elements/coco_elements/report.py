@@ -7,6 +7,8 @@ from coco_elements.plan import Wire
 
 # Latency bin n holds delays from 2^(n / BINS_PER_OCTAVE) microseconds up to the next bin's.
 BINS_PER_OCTAVE = 16
+# How a stage's error begins when its config is refused, and when it has raised on packets.
+BAD_CONFIG, RAISED = "invalid config: ", "raised "
 
 
 class StageReport(Wire):

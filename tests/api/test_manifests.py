@@ -61,7 +61,7 @@ BAD = {
     "ElementProfile gone": text(chain("c", element("a", "gone"))),
     "has the type nope": text(profile("p", 1, "nope"), chain("c", element("a", "p"))),
     "rulez: is not a known field": text(chain("c", element("a", config={"rulez": []}))),
-    "exactly one of text and hex": text(
+    "exactly one of text, hex and regex": text(
         chain("c", element("a", "analyzer", config={"signatures": [{}]}))
     ),
     "label key": text(chain("c", nodeSelector={"a b": "c"})),

@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 
@@ -16,7 +17,7 @@ def coco(tmp_path):
         done = subprocess.run(
             command, input=text(*resources), capture_output=True, text=True, cwd=tmp_path
         )
-        assert "Traceback" not in done.stderr
+        assert not re.search(r"(?<! failed\n)Traceback", done.stderr)  # but for an element's own
         return done.returncode, json.loads(done.stdout), done.stderr
 
     return run

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from coco_elements import capture
+from tests.elements.test_captures import OBSERVERS, PACKETS
 from tests.support.cores import udp_socket, until
 from tests.support.data import CHECKOUT, shared
 from tests.support.packets import frame, vxlan
@@ -150,3 +151,17 @@ def test_a_misspelt_pause_is_a_mistake(coco):
     status, _, stderr = coco("validate", [resource])
     assert status == 2
     assert 'must be "true" or "false"' in stderr
+
+
+@pytest.mark.skipif(not shutil.which("tcpdump"), reason="tcpdump is not installed")
+@pytest.mark.parametrize("name", PACKETS)
+def test_every_capture_comes_out_as_tcpdump_reads_it_going_in(coco, tmp_path, name):
+    def dump(data):
+        command = ["tcpdump", "-r", "-", "-nn", "-tt", "--nano", "-exx"]
+        return subprocess.run(command, input=data, capture_output=True, check=True).stdout
+
+    source = shared(f"data/captures/{name}")
+    elements = (element(kind, kind, config=config) for kind, config in OBSERVERS.items())
+    _, result, _ = coco("run", [chain("c", *elements)], "--pcap", source, "--out=out.pcap")
+    assert result["packetsOut"] == PACKETS[name]
+    assert dump((tmp_path / "out.pcap").read_bytes()) == dump(source.read_bytes())

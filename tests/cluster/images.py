@@ -47,6 +47,14 @@ def export_pause(archive):
     export(PAUSE, archive)
 
 
+def build_on(base, folder, name):
+    # pip must trust whatever this machine trusts.
+    bundle = "/etc/ssl/certs/ca-certificates.crt"
+    trusted = ssl.get_default_verify_paths().cafile or bundle
+    flags = "--isolation=chroot", "--layers", "--pull-never", f"--build-arg=BASE={base}"
+    _buildah("build", *flags, f"--volume={trusted}:{bundle}:ro", "--tag", name, folder)
+
+
 def build():
     """Returns the image's tag, which changes with its content."""
     if not _exists(_BASE):
@@ -56,12 +64,7 @@ def build():
         _from_scratch(_BASE, archive, "/", "--env=PATH=/usr/local/bin:/usr/bin:/usr/sbin")
         archive.unlink()
     print("building the image from the Dockerfile", flush=True)
-    # pip must trust whatever this machine trusts.
-    bundle = "/etc/ssl/certs/ca-certificates.crt"
-    trusted = ssl.get_default_verify_paths().cafile or bundle
-    flags = "--isolation=chroot", "--layers", "--pull-never", f"--build-arg=BASE={_BASE}"
-    latest = f"{REPOSITORY}:latest"
-    _buildah("build", *flags, f"--volume={trusted}:{bundle}:ro", "--tag", latest, CHECKOUT)
+    build_on(_BASE, CHECKOUT, latest := f"{REPOSITORY}:latest")
     tag = "id-" + _buildah("images", "--quiet", latest).stdout.strip()[:12]
     _buildah("tag", latest, f"{REPOSITORY}:{tag}")
     for name in _buildah("images", "--format={{.Name}}:{{.Tag}}").stdout.split():

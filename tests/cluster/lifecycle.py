@@ -88,6 +88,13 @@ def _unload_others(image):
             _ctr(name, "rm", *stale)
 
 
+def load_plug_in(folder, tag):
+    """Builds the folder's Dockerfile on the product's image, and returns the new image's name."""
+    images.build_on(f"{images.REPOSITORY}:{tag}", folder, name := "localhost/coco-plug-in:test")
+    _load(name)
+    return name
+
+
 def install(tag, *flags):
     values = f"image.repository={images.REPOSITORY},image.tag={tag},image.pullPolicy=Never"
     target = places.RELEASE, CHECKOUT / "charts/coco", "--namespace", places.NAMESPACE

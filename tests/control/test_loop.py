@@ -14,7 +14,9 @@ from coco.local.run import Run
 from coco.scaling.scaler import Policy
 from tests.support.resources import chain, element, profile, requests
 
-SETTINGS = Settings(policy=Policy(cooldown_seconds=0.5, quiet_seconds=2), poll_seconds=0.1)
+SETTINGS = Settings(
+    policy=Policy(cooldown_seconds=0.5, quiet_seconds=2, trust_profiles=True), poll_seconds=0.1
+)
 
 
 def sending(kpps, filter_cost=0.02):

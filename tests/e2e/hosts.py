@@ -28,6 +28,10 @@ class Hosts(contextlib.ExitStack):
             self.callback(network.remove, name)
 
     def connect(self, chain, node_ports=False):
+        self.attach(chain, node_ports)
+        self.serve()
+
+    def attach(self, chain, node_ports=False):
         """Offloads stay at their defaults."""
         for name, side in ((CLIENT, "ingress"), (SERVER, "egress")):
             endpoint, vni = chain["status"][side], PORTS[side]["vxlan"]["vni"]
@@ -42,6 +46,8 @@ class Hosts(contextlib.ExitStack):
             )
             everyone = "00:00:00:00:00:00", "dev", "vx0", "dst", address, "port", port
             run("bridge", "-n", name, "fdb", "append", *everyone)
+
+    def serve(self):
         server = self.start(SERVER, *_PEER, "serve", INSIDE[SERVER], 23, 80)
         assert server.stdout.readline() == "listening\n"
         wait_for("a ping to pass", self.ping, 30)

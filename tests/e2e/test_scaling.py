@@ -20,7 +20,7 @@ PAUSE = "coco-sfc.io/scaling-paused"
 def _short_quiet_period(image_tag):
     # Nothing listens there, so all of this also shows scaling with Prometheus down.
     values = "scaling.quietSeconds=6,scaling.cooldownSeconds=2,prometheus.url=http://127.0.0.1:9"
-    lifecycle.install(image_tag, f"--set={values}")
+    lifecycle.install(image_tag, f"--set={values},scaling.trustProfiles=true")
     yield
     lifecycle.install(image_tag)
 

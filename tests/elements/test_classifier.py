@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.support.elements import Bench
+from coco_elements.testing import Bench
 from tests.support.packets import ARP, fragments, frame, ip, segment
 
 TELNET = {"action": "drop", "protocol": "tcp", "dstPorts": 23}
@@ -52,13 +52,15 @@ def matches(rule, src, dst, protocol, sport, dport):
 
 
 @given(
-    st.lists(rules(), max_size=6), st.sampled_from(["allow", "drop"]), st.lists(flows(), min_size=9)
+    st.lists(rules(), max_size=40),
+    st.sampled_from(["allow", "drop"]),
+    st.lists(flows(), min_size=9),
 )
 def test_the_first_match_wins_as_in_a_plain_reference(table, default, traffic):
     frames = [ip(*flow[:3], bytes(8)) if flow[2] == "gre" else frame(*flow) for flow in traffic]
     actions = [next((r["action"] for r in table if matches(r, *flow)), default) for flow in traffic]
-    kept = Bench("classifier", rules=table, default=default).run(*frames).frames()
-    assert list(kept) == [f for f, action in zip(frames, actions, strict=True) if action == "allow"]
+    kept = Bench("classifier", rules=table, default=default).run(*frames)
+    assert kept == [f for f, action in zip(frames, actions, strict=True) if action == "allow"]
 
 
 def test_arp_and_neighbour_discovery_pass_a_default_of_drop():
@@ -89,9 +91,7 @@ def test_nothing_slips_past_a_rule(disguise):
 
 def test_each_drop_has_its_reason():
     bench = Bench("classifier", rules=[TELNET])
-    assert list(bench.run(frame(dport=23), frame()[:37], frame(), frame(dport=23)).frames()) == [
-        frame()
-    ]
+    assert bench.run(frame(dport=23), frame()[:37], frame(), frame(dport=23)) == [frame()]
     assert bench.drops == {"denied": 2, "unreadable": 1}
 
 
@@ -101,5 +101,5 @@ def test_an_allowed_datagram_passes_with_all_its_fragments():
     allowed, denied = (
         fragments(*ends, segment(*ends, 1, port, bytes(99)), 40) for port in (53, 54)
     )
-    assert list(bench.run(*allowed).frames()) == allowed
+    assert bench.run(*allowed) == allowed
     assert not bench.passes(denied[0])

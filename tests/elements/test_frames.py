@@ -1,7 +1,6 @@
 """Parsing, buckets, checksums and cutting."""
 
 import random
-import struct
 from itertools import pairwise
 
 import numpy as np
@@ -9,11 +8,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from coco_elements import capture
-from coco_elements.catalog import BUILTIN
 from coco_elements.ports import offload
-from tests.support.data import shared
-from tests.support.elements import Bench, parsed
+from tests.support.elements import parsed
 from tests.support.packets import fragments, frame, ip, segment
 
 PAIRS = [("10.0.0.1", "10.0.0.2"), ("fd00::1", "fd00::2")]
@@ -81,60 +77,3 @@ def test_other_large_packets_are_fragmented_or_counted():
     assert cut(*fragments(*ends, body, 2848)) == (fragments(*ends, body, 1424), 0)
     forbidden = ip(*ends, body, fragment=0x4000), ip(*PAIRS[1], "udp", body)
     assert cut(forbidden[0], frame(), forbidden[1]) == ([frame()], 2)
-
-
-def test_damaged_frames_stay_within_bounds():
-    """Bounds checking is on, so a kernel that strays raises."""
-    chance, big = random.Random(1), bytes(700)
-    seeds = [frame(*pair, p, payload=big, finished=False) for pair in PAIRS for p in ("tcp", "udp")]
-    seeds += [ip(*PAIRS[1], kind, bytes([6, 0, 0, 1]) + big) for kind in (0, 44, 51)]
-    seeds += [ip(*PAIRS[0], "icmp", bytes([3] * 8) + seeds[0][14:]), frame(payload=big, vlans=2)]
-    benches = [Bench("logger", payloadCrc=True), Bench("analyzer", signatures=[{"hex": "ffff"}])]
-    for _ in range(200):
-        frames = []
-        for _ in range(200):
-            data = bytearray(chance.choice(seeds))
-            for _ in range(chance.randrange(4)):
-                data[chance.randrange(12, 80)] = chance.choice([0, 1, 255, chance.randrange(256)])
-            frames.append(bytes(data[: chance.choice([None, chance.randrange(90)])]))
-        batch = parsed(*frames)
-        fields = [batch.packets[name] for name in ("l3", "l4", "payload", "end", "length")]
-        assert all((a <= b).all() for a, b in pairwise(fields))
-        offload.finish_checksums(batch.data, batch.packets)
-        pieces = offload.cut(batch, 576, np.zeros(8, np.uint8))
-        assert len(set(pieces.frames)) + pieces.too_big == len(frames)
-        assert pieces.starts[-1] == len(pieces.data)
-        assert all(len(bench.process(batch)) == len(frames) for bench in benches)
-
-
-CAPTURES = {
-    "example.pcap": 4631,
-    "IcmpPackets.pcap": 15,
-    "dhcp_be_test001.pcapng": 4,
-    "isup.pcap": 6,
-}
-CAPTURES |= {"VlanPackets.pcap": 26, "bigtcp-ipv4.pcap": 1, "ipv6_options.pcap": 6}
-
-
-@pytest.mark.parametrize("name", CAPTURES)
-def test_elements_without_config_change_nothing(name):
-    frames = [item.data for item in capture.read(shared(f"data/captures/{name}"))]
-    assert len(frames) == CAPTURES[name]
-    for kind in BUILTIN:
-        assert list(Bench(kind).run(*frames).frames()) == frames
-
-
-@pytest.mark.parametrize(
-    ("data", "words"),
-    [
-        (b"", "not a pcap"),
-        (capture.file_header(False) + struct.pack("<4I", 0, 0, 9, 9) + b"x", "cut off"),
-        (capture.file_header(False) + struct.pack("<4I", 0, 0, 1 << 30, 9), "over the limit"),
-        (capture.file_header(False)[:20] + struct.pack("<5I", 147, 0, 0, 0, 0), "not Ethernet"),
-        (b"\n\r\r\n" + bytes(8), "claims 0 bytes"),
-    ],
-)
-def test_a_bad_capture_is_refused_with_its_cause(tmp_path, data, words):
-    (tmp_path / "c").write_bytes(data)
-    with pytest.raises(capture.CaptureError, match=words):
-        list(capture.read(tmp_path / "c"))

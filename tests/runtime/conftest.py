@@ -3,6 +3,7 @@ import contextlib
 import pytest
 
 from tests.support.cores import Rig
+from tests.support.ends import End
 
 
 @pytest.fixture
@@ -10,3 +11,11 @@ def start(tmp_path):
     """Starts a core for each letter."""
     with contextlib.ExitStack() as stack:
         yield lambda names, *flags: stack.enter_context(Rig(tmp_path, names, *flags))
+
+
+@pytest.fixture
+def end():
+    ends = []
+    yield lambda *args: ends.append(End(*args)) or ends[-1]
+    for item in ends:
+        item.socket.close()

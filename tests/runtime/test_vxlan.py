@@ -1,40 +1,10 @@
 import signal
 
-import pytest
-
-from coco_elements.plan import EGRESS, INGRESS, ChainPlan, VxlanPlan
-from tests.support.cores import element, free_port, route, udp_socket, until
-from tests.support.packets import frame, vxlan
+from coco_elements.plan import EGRESS, INGRESS, ChainPlan
+from tests.support.cores import element, route, udp_socket, until
+from tests.support.packets import frame
 
 TELNET = element("filter", "classifier", rules=[{"action": "drop", "dstPorts": 23}])
-
-
-class End:
-    """A peer, and the chain's port that faces it."""
-
-    def __init__(self, vni, remote="127.0.0.1"):
-        self.socket = udp_socket()
-        port = self.socket.getsockname()[1]
-        self.plan = VxlanPlan(vni=vni, listen_port=free_port(), remote=remote, remote_port=port)
-
-    def send(self, data, vni=None):
-        self.raw(vxlan(vni or self.plan.vni, data))
-
-    def raw(self, data):
-        self.socket.sendto(data, ("127.0.0.1", self.plan.listen_port))
-
-    def receive(self):
-        data = self.socket.recv(65536)
-        assert data[:8] == vxlan(self.plan.vni, b"")
-        return data[8:]
-
-
-@pytest.fixture
-def end():
-    ends = []
-    yield lambda *args: ends.append(End(*args)) or ends[-1]
-    for item in ends:
-        item.socket.close()
 
 
 def test_frames_pass_both_ways_and_the_rest_is_counted(start, end):

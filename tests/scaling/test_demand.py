@@ -2,9 +2,11 @@ import pytest
 
 from coco.metrics.history import History
 from coco.scaling import demand, learning
+from coco.scaling.departures import Departures
 from coco_elements.plan import EGRESS, INGRESS
 from coco_elements.report import ChainReport, CoreReport, StageReport
-from tests.support.resources import chain, element, requests
+from tests.support.resources import chain, element, profile, requests
+from tests.support.scaling import World
 
 CHAIN = requests(chain("c", element("slow"), element("after"), throughput="1000pps"))["c"].chain
 
@@ -89,3 +91,47 @@ def test_costs_are_learnt_under_pressure_and_unlearnt_when_less_is_seen():
     assert learnt["c/slow"] == pytest.approx(40)
     assert learn(learnt, reading(1000, 1000, busy=0.5))["c/slow"] == pytest.approx(40)
     assert learn(learnt, reading(20_000, 20_000, busy=0.5))["c/slow"] == pytest.approx(20)
+
+
+def costing(per_mbps):
+    """At 20 kpps of 100 bytes `slow` is seen to take 40% of its core."""
+    elements = element("slow", "p"), element("after")
+    resources = profile("p", per_mbps), chain("c", *elements, throughput="1000pps", packetSize=100)
+    return {"c": requests(*resources)["c"].chain}, {"core": reading(20_000, 20_000, busy=0.5)}
+
+
+@pytest.mark.parametrize(
+    ("per_mbps", "trusting", "expected"),
+    [
+        (0.2, False, None),
+        (0.23, False, None),
+        (0.6, False, 25),
+        (0.6, True, None),
+        (0.01, False, None),
+    ],
+)
+def test_a_profile_that_says_too_much_gives_way_to_what_is_seen(per_mbps, trusting, expected):
+    chains, readings = costing(per_mbps)
+    found = learning.corrections({}, readings, chains, {}, trusting)
+    assert found.get("c/slow") == pytest.approx(expected)
+
+
+def test_what_is_seen_counts_only_above_the_reservation():
+    world = World(c="hot:70@1")
+    world.run(c=3)
+    idle, busy = (world.draft().under(world.traffic, {"c/hot": cost}) for cost in (0.1, 4))
+    assert sum(idle.loads.values()) == pytest.approx(0.7)
+    assert sum(busy.loads.values()) == pytest.approx(4 * 300 / 512)
+
+
+@pytest.mark.parametrize(
+    ("per_mbps", "reason"), [(0.01, "CostAboveProfile"), (0.2, None), (0.6, "CostBelowProfile")]
+)
+def test_a_lasting_departure_from_the_profile_is_told(per_mbps, reason):
+    departures, (chains, readings) = Departures(), costing(per_mbps)
+    departures.step(0, readings, chains)
+    assert departures.problems == {}
+    departures.step(11, readings, chains)
+    assert [problem.reason for problem in departures.problems.values()] == [reason] * bool(reason)
+    departures.step(12, {}, chains)
+    assert departures.problems == {}

@@ -68,3 +68,48 @@ def fragments(src, dst, protocol, body, size, identification=7):
 
 def vxlan(vni, inner):
     return struct.pack("!II", 0x08 << 24, vni << 8) + inner
+
+
+def icmp(src, dst, kind, rest=bytes(4), body=b""):
+    message = bytes([kind, 0, 0, 0]) + rest + body
+    return ip(src, dst, "icmp", message[:2] + struct.pack("!H", checksum(message)) + message[4:])
+
+
+def ping(src, dst, identifier, reply=False):
+    return icmp(src, dst, 0 if reply else 8, struct.pack("!HH", identifier, 1), b"ping")
+
+
+def error_about(packet, src, size=None):
+    """What `src` sends back to the packet's source when it cannot deliver it."""
+    return icmp(src, ends(packet)[0], 3, body=packet[14:][:size])
+
+
+def ends(packet):
+    """Addresses and ports of an untagged IPv4 frame. A ping's identifier is both ports."""
+    ports = struct.unpack("!HH", packet[38:40] * 2 if packet[23] == 1 else packet[34:38])
+    return *(str(ipaddress.ip_address(packet[at : at + 4])) for at in (26, 30)), *ports
+
+
+def arp(kind, mac, sender, target, to=b"\xff" * 6):
+    first, second = (ipaddress.ip_address(address).packed for address in (sender, target))
+    return (
+        to
+        + mac
+        + bytes.fromhex("0806 0001 0800 0604 00")
+        + bytes([kind])
+        + mac
+        + first
+        + to
+        + second
+    )
+
+
+def answer(request, mac):
+    sender, target = (ipaddress.ip_address(request[at : at + 4]) for at in (28, 38))
+    return arp(2, mac, target, sender, to=request[22:28])
+
+
+def nsh(spi, si, payload, *, inner=3, context=b"", kind=2, vni=1, oam=False, ttl=63):
+    first = oam << 13 | ttl << 6 | 2 + len(context) // 4
+    header = struct.pack("!BxxBIHBBI", 0x0C, 4, vni << 8, first, kind, inner, spi << 8 | si)
+    return header + context + payload

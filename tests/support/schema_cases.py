@@ -3,6 +3,7 @@
 from tests.support.resources import chain, element, profile, resource
 
 PEER = {"remote": "peer.example"}
+NET1 = {"interface": {"name": "net1"}}
 
 
 def cpu(**cost):
@@ -16,6 +17,8 @@ ACCEPTED = {
     "ports": chain(
         "c", ingress={"vxlan": PEER, "service": {"type": "NodePort"}}, egress={"sink": {}}
     ),
+    "nsh": chain("c", ingress={"nsh": PEER | {"spi": 7}, "service": {"type": "NodePort"}}),
+    "interfaces": chain("c", ingress={"interface": {"name": "net1", "network": "left"}}),
     "ipv6": chain("c", ingress={"vxlan": {"remote": "fd00::1", "vni": 0}}),
     "pool": chain("c", nodeSelector={"a.io/b": "c"}, tolerations=[{"operator": "Exists"}]),
     "sender": profile("p", 0.0013, base=-0.022),
@@ -43,8 +46,14 @@ REFUSED = {
     "vni": (chain("c", ingress={"vxlan": {"vni": 1 << 24}}), "vni"),
     "host and port": (chain("c", egress={"vxlan": {"remote": "a:4789"}}), "with no port"),
     "two kinds": (chain("c", ingress={"vxlan": {}, "sink": {}}), "only one of"),
-    "no remote": (chain("c", egress={"service": {"type": "NodePort"}}), "need vxlan.remote"),
-    "no vxlan": (chain("c", egress={"sink": {}, "service": {}}), "only a vxlan port"),
+    "no remote": (chain("c", egress={"service": {"type": "NodePort"}}), "need a remote"),
+    "no vxlan": (chain("c", egress={"sink": {}, "service": {}}), "only a vxlan or nsh port"),
+    "no path": (chain("c", ingress={"nsh": {}}), "spi"),
+    "one interface": (chain("c", ingress=NET1, egress=NET1), "an interface each"),
+    "far network": (
+        chain("c", ingress={"interface": {"name": "net1", "network": "other/left"}}),
+        "lower-case letters",
+    ),
     "selector": (chain("c", nodeSelector={"a": "b c"}), "label value"),
     "toleration": (chain("c", tolerations=[{"value": "x"}]), "needs a key"),
     "seconds": (chain("c", tolerations=[{"key": "k", "tolerationSeconds": 1}]), "NoExecute"),

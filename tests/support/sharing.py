@@ -1,4 +1,4 @@
-"""Two floods at one rate on one core, whose packets cost the analyzer unequal amounts."""
+"""Two floods at one rate on one core, whose packets cost an element unequal amounts."""
 
 import time
 
@@ -15,7 +15,7 @@ def contend(rig, epoch, sizes, seconds):
     plans = []
     for number, size in enumerate(sizes):
         source = GeneratorPlan(pps=5e6, packet_size=size, flows=100)
-        ids = element(f"ids{number}", "analyzer", signatures=[{"text": "attack"}])
+        ids = element(f"ids{number}", "logger", payloadCrc=True)
         path = route(epoch + number, (source, "a"), (ids, "b"), (GeneratorPlan(), "a"))
         cpu = {ids.name: Cpu(reserved=RESERVED)}
         plans.append(ChainPlan(name=f"c{epoch + number}", route=path, cpu=cpu))

@@ -71,6 +71,9 @@ spec:
             x-kubernetes-validations:
             - message: each element needs a name of its own
               rule: self.elements.all(a, self.elements.exists_one(b, a.name == b.name))
+            - message: ingress and egress need an interface each
+              rule: '!has(self.ingress.interface) || !has(self.egress.interface) || self.ingress.interface.name
+                != self.egress.interface.name'
             properties:
               throughput:
                 description: 'The traffic to reserve CPU for, both directions summed: 50MB/s, 400Mbps
@@ -136,14 +139,14 @@ spec:
                   1.
                 type: object
                 x-kubernetes-validations: &id001
-                - message: a port is only one of vxlan, generator and sink
-                  rule: '[has(self.vxlan), has(self.generator), has(self.sink)].filter(x, x).size() <=
-                    1'
-                - message: only a vxlan port has a service
-                  rule: '!has(self.service) || !(has(self.generator) || has(self.sink))'
-                - message: NodePort and LoadBalancer hide the sender's address, so they need vxlan.remote
+                - message: a port is only one of vxlan, nsh, interface, generator and sink
+                  rule: '[has(self.vxlan), has(self.nsh), has(self.interface), has(self.generator), has(self.sink)].filter(x,
+                    x).size() <= 1'
+                - message: only a vxlan or nsh port has a service
+                  rule: '!has(self.service) || !(has(self.interface) || has(self.generator) || has(self.sink))'
+                - message: NodePort and LoadBalancer hide the sender's address, so they need a remote
                   rule: '!has(self.service) || self.service.type == ''ClusterIP'' || (has(self.vxlan)
-                    && has(self.vxlan.remote))'
+                    && has(self.vxlan.remote)) || (has(self.nsh) && has(self.nsh.remote))'
                 default: {}
                 properties:
                   vxlan:
@@ -170,6 +173,71 @@ spec:
                         maximum: 65535
                         minimum: 1
                         type: integer
+                  nsh:
+                    description: The Network Service Header (RFC 8300) in VXLAN-GPE, to and from one peer.
+                    required: &id003
+                    - spi
+                    type: object
+                    properties:
+                      vni:
+                        default: 1
+                        description: The VXLAN network identifier.
+                        maximum: 16777215
+                        minimum: 0
+                        type: integer
+                      remote:
+                        maxLength: 253
+                        type: string
+                        x-kubernetes-validations: &id004
+                        - message: must be a host name or an IP address, with no port
+                          rule: self.matches(r'^([A-Za-z0-9]([-A-Za-z0-9]{0,61}[A-Za-z0-9])?(\.[A-Za-z0-9]([-A-Za-z0-9]{0,61}[A-Za-z0-9])?)*\.?|[0-9A-Fa-f]*:[0-9A-Fa-f]*:[0-9A-Fa-f:.]*)$')
+                        description: The peer's name or address. If omitted, whoever last sent to this
+                          port.
+                      remotePort:
+                        default: 4790
+                        description: The UDP port that the peer listens on.
+                        maximum: 65535
+                        minimum: 1
+                        type: integer
+                      spi:
+                        description: The service path that it takes packets from, and sends them on.
+                        maximum: 16777215
+                        minimum: 0
+                        type: integer
+                      si:
+                        default: 255
+                        description: 'The service index that it sends with: one less than the index that
+                          leads to this chain.'
+                        maximum: 255
+                        minimum: 1
+                        type: integer
+                      passOam:
+                        default: false
+                        description: Whether packets with the OAM bit go through the chain like any other.
+                        type: boolean
+                  interface:
+                    description: All frames of a secondary interface. Core pods then run as root, with
+                      NET_RAW.
+                    required: &id005
+                    - name
+                    type: object
+                    properties:
+                      name:
+                        description: Its name in the pod, or on the machine for coco run.
+                        maxLength: 15
+                        type: string
+                        x-kubernetes-validations: &id006
+                        - message: must be an interface's name
+                          rule: self.matches(r'^([A-Za-z0-9][-A-Za-z0-9_.]*)$')
+                      network:
+                        maxLength: 253
+                        type: string
+                        x-kubernetes-validations: &id007
+                        - message: must be lower-case letters, digits, '-' and '.', and begin and end
+                            with a letter or digit
+                          rule: self.matches(r'^([a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*)$')
+                        description: The NetworkAttachmentDefinition of this namespace that Multus is
+                          to make it from.
                   generator:
                     description: Makes UDP test traffic of the chain's packetSize, and swallows what reaches
                       it.
@@ -178,7 +246,7 @@ spec:
                       rate:
                         maxLength: 32
                         type: string
-                        x-kubernetes-validations: &id003
+                        x-kubernetes-validations: &id008
                         - message: must be a rate above zero with a unit, such as 50MB/s, 400Mbps or 100kpps
                           rule: self.matches(r'^((0*[1-9][0-9]*(\.[0-9]+)?|0*\.0*[1-9][0-9]*) ?(([kKMGT]i?)?(B/s|Bps|b/s)|[kKmMgGT]?(bps|bit/s|bit|pps)))$')
                         description: How much to make. If omitted, the chain's throughput.
@@ -198,7 +266,7 @@ spec:
                       type:
                         default: ClusterIP
                         description: How it is exposed.
-                        enum: &id004
+                        enum: &id009
                         - ClusterIP
                         - NodePort
                         - LoadBalancer
@@ -239,6 +307,62 @@ spec:
                         maximum: 65535
                         minimum: 1
                         type: integer
+                  nsh:
+                    description: The Network Service Header (RFC 8300) in VXLAN-GPE, to and from one peer.
+                    required: *id003
+                    type: object
+                    properties:
+                      vni:
+                        default: 1
+                        description: The VXLAN network identifier.
+                        maximum: 16777215
+                        minimum: 0
+                        type: integer
+                      remote:
+                        maxLength: 253
+                        type: string
+                        x-kubernetes-validations: *id004
+                        description: The peer's name or address. If omitted, whoever last sent to this
+                          port.
+                      remotePort:
+                        default: 4790
+                        description: The UDP port that the peer listens on.
+                        maximum: 65535
+                        minimum: 1
+                        type: integer
+                      spi:
+                        description: The service path that it takes packets from, and sends them on.
+                        maximum: 16777215
+                        minimum: 0
+                        type: integer
+                      si:
+                        default: 255
+                        description: 'The service index that it sends with: one less than the index that
+                          leads to this chain.'
+                        maximum: 255
+                        minimum: 1
+                        type: integer
+                      passOam:
+                        default: false
+                        description: Whether packets with the OAM bit go through the chain like any other.
+                        type: boolean
+                  interface:
+                    description: All frames of a secondary interface. Core pods then run as root, with
+                      NET_RAW.
+                    required: *id005
+                    type: object
+                    properties:
+                      name:
+                        description: Its name in the pod, or on the machine for coco run.
+                        maxLength: 15
+                        type: string
+                        x-kubernetes-validations: *id006
+                      network:
+                        maxLength: 253
+                        type: string
+                        x-kubernetes-validations: *id007
+                        description: The NetworkAttachmentDefinition of this namespace that Multus is
+                          to make it from.
                   generator:
                     description: Makes UDP test traffic of the chain's packetSize, and swallows what reaches
                       it.
@@ -247,7 +371,7 @@ spec:
                       rate:
                         maxLength: 32
                         type: string
-                        x-kubernetes-validations: *id003
+                        x-kubernetes-validations: *id008
                         description: How much to make. If omitted, the chain's throughput.
                       flows:
                         default: 1024
@@ -265,7 +389,7 @@ spec:
                       type:
                         default: ClusterIP
                         description: How it is exposed.
-                        enum: *id004
+                        enum: *id009
                         type: string
                   mtu:
                     default: 1450
@@ -355,8 +479,8 @@ spec:
                   type: object
                   properties:
                     type:
-                      description: Ready, Reconciling, Stalled, Pinned, RemotesResolved, Scalable, Resized
-                        or Metered.
+                      description: Ready, Reconciling, Stalled, or a remark such as Pinned, Scalable or
+                        Profiled.
                       type: string
                     status:
                       description: Whether it holds.
@@ -389,7 +513,7 @@ spec:
                 description: The number of cores that the chain runs on.
               ingress:
                 description: Where peers send. It stays while the chain lives.
-                required: &id005
+                required: &id010
                 - address
                 - port
                 type: object
@@ -405,7 +529,7 @@ spec:
                     description: The UDP port on every node, for NodePort and LoadBalancer.
               egress:
                 description: Where peers send. It stays while the chain lives.
-                required: *id005
+                required: *id010
                 type: object
                 properties:
                   address:

@@ -41,6 +41,9 @@ spec:
             - --core-memory={{ int .Values.coreMemoryMiB }}
             - --cooldown={{ .Values.scaling.cooldownSeconds }}
             - --quiet={{ .Values.scaling.quietSeconds }}
+            {{- if .Values.scaling.trustProfiles }}
+            - --trust-profiles
+            {{- end }}
             {{- with .Values.prometheus.url }}
             - {{ printf "--prometheus-url=%s" . | quote }}
             {{- end }}

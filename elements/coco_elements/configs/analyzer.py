@@ -2,25 +2,42 @@
 
 from typing import Self
 
+import hyperscan
 from pydantic import Field, model_validator
 
 from coco_elements.configs.base import Config, FlowConfig
 
-# The automaton numbers its states, one for each byte, in 16 bits.
-MAX_SIGNATURE_BYTES = 65_000
+# A flow keeps the end of its last segment, one byte short of the longest signature.
+LONGEST = 256
+_MOST_REGEXES = 1000
+
+
+def database(expressions: list[bytes], flags: int = 0) -> hyperscan.Database:
+    """A match is reported by its expression's place in the list."""
+    compiled = hyperscan.Database(mode=hyperscan.HS_MODE_BLOCK)
+    compiled.compile(expressions, list(range(len(expressions))), len(expressions), flags)
+    return compiled
 
 
 class Signature(Config):
     id: int | None = Field(default=None, ge=1, lt=1 << 31)  # by default its position, from 1
     text: str | None = None
     hex: str | None = None
+    regex: str | None = Field(default=None, max_length=1024)
 
     @model_validator(mode="after")
     def _has_content(self) -> Self:
-        if (self.text is None) == (self.hex is None):
-            raise ValueError("give exactly one of text and hex")
-        if not self.content:
-            raise ValueError("a signature cannot be empty")
+        if sum(given is not None for given in (self.text, self.hex, self.regex)) != 1:
+            raise ValueError("give exactly one of text, hex and regex")
+        if self.regex is None and not 0 < len(self.content) <= LONGEST:
+            raise ValueError(f"a signature must have from 1 to {LONGEST} bytes")
+        if self.regex is not None:
+            if "\0" in self.regex:
+                raise ValueError(r"write a zero byte in a regex as \x00")
+            try:
+                database([self.regex.encode()])
+            except hyperscan.error as error:
+                raise ValueError(f"Hyperscan refuses the regex: {error}") from None
         return self
 
     @property
@@ -32,10 +49,13 @@ class Signature(Config):
 
 
 class AnalyzerConfig(FlowConfig):
-    signatures: list[Signature] = Field(default=[])
+    signatures: list[Signature] = Field(default=[], max_length=50_000)
 
-    @model_validator(mode="after")
-    def _fits_the_automaton(self) -> Self:
-        if sum(len(signature.content) for signature in self.signatures) > MAX_SIGNATURE_BYTES:
-            raise ValueError(f"signatures may hold {MAX_SIGNATURE_BYTES} bytes in all")
-        return self
+    @model_validator(mode="before")
+    @classmethod
+    def _has_few_regexes(cls, given: object) -> object:
+        listed = given.get("signatures") if isinstance(given, dict) else None
+        items = listed if isinstance(listed, list) else []
+        if sum(isinstance(item, dict) and "regex" in item for item in items) > _MOST_REGEXES:
+            raise ValueError(f"at most {_MOST_REGEXES} signatures may be regexes")
+        return given

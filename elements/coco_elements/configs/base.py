@@ -16,3 +16,11 @@ class FlowConfig(Config):
     # About 30 MiB when full; memory is taken as flows arrive.
     max_flows: int = Field(default=250_000, ge=1, le=4_000_000)
     idle_seconds: float = Field(default=60, gt=0, le=86_400)
+
+
+class ConnectionConfig(FlowConfig):
+    """Settings of an element without whose state a connection breaks."""
+
+    # The least that RFC 4787 allows a NAT for UDP, and RFC 5382 for an open TCP connection.
+    idle_seconds: float = Field(default=120, gt=0, le=86_400)
+    tcp_idle_seconds: float = Field(default=7440, gt=0, le=432_000)

@@ -51,6 +51,10 @@ class Port(ABC, Generic[P]):
         """What is amiss outside the chain, such as a name that does not resolve."""
         return None
 
+    def is_stale(self) -> bool:
+        """What it was opened on has gone, so it is to be opened anew."""
+        return False
+
     def latencies(self) -> dict[int, int]:
         """A histogram as in the report, for a port that can tell how long packets took."""
         return {}

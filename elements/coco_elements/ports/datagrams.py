@@ -1,9 +1,10 @@
-"""A UDP socket that moves many datagrams in one system call, which Python's own cannot."""
+"""Sockets that move many datagrams in one system call, which Python's own cannot."""
 
 import ctypes
 import errno
 import socket
 import struct
+from abc import ABC, abstractmethod
 from functools import cache
 from typing import Annotated, Any
 
@@ -19,6 +20,7 @@ _SO_MEMINFO, _IP_MTU_DISCOVER, _UDP_SEGMENT = 55, 10, 103
 # What the kernel will cut out of one message.
 _MOST_SEGMENTS, _MOST_BYTES = 64, 65_000
 _NAME_SIZE = 28
+NOTE_SIZE = 40  # a struct cmsghdr with a struct tpacket_auxdata
 # struct mmsghdr, struct iovec, and a struct cmsghdr with a segment size.
 _MESSAGE = np.dtype(
     {
@@ -81,6 +83,8 @@ class _Messages:
             self.space = np.empty(BATCH * SLOT, np.uint8)
             self.vectors["base"] = self.space.ctypes.data + slots * SLOT
             self.vectors["size"] = SLOT
+            self.notes = np.zeros(BATCH * NOTE_SIZE, np.uint8)
+            self.headers["control"] = self.notes.ctypes.data + slots * NOTE_SIZE
         else:
             self.controls = np.array([(18, socket.IPPROTO_UDP, _UDP_SEGMENT, 0)] * BATCH, _CONTROL)
             self.headers["control"] = self.controls.ctypes.data + slots * _CONTROL.itemsize
@@ -91,17 +95,61 @@ class _Messages:
 _messages = cache(_Messages)
 
 
-class DatagramSocket:
-    def __init__(self, host: str, port: int) -> None:
+class BatchSocket(ABC):
+    def __init__(self, family: socket.AddressFamily, kind: socket.SocketKind) -> None:
         if ctypes.sizeof(ctypes.c_void_p) != 8:
             raise OSError("a core needs 64-bit Linux")
-        self.family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        self._socket = socket.socket(self.family, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
-        # Replicas of a port that run on one machine listen on one address.
-        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
+        self.family = family
+        self._socket = socket.socket(family, kind | socket.SOCK_NONBLOCK)
         # The kernel cuts these down to net.core.rmem_max and wmem_max.
         self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 8 << 20)
         self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 8 << 20)
+
+    def fileno(self) -> int:
+        return self._socket.fileno()
+
+    @property
+    def notes(self) -> Bytes:
+        """What the kernel said about each datagram that was just received."""
+        return _messages(True).notes
+
+    def receive(self) -> tuple[Bytes, Int32s]:
+        """An array with a datagram every `SLOT` bytes, and their lengths, until the next call."""
+        messages = _messages(True)
+        # The kernel leaves the sizes that it used in their place.
+        messages.headers["name_size"], messages.headers["control_size"] = _NAME_SIZE, NOTE_SIZE
+        count = _libc.recvmmsg(self.fileno(), messages.address, BATCH, socket.MSG_TRUNC, None)
+        return messages.space, messages.headers["length"][: max(count, 0)].copy()
+
+    @abstractmethod
+    def dropped(self) -> int:
+        """How many datagrams the kernel has dropped since the last call."""
+
+    def close(self) -> None:
+        self._socket.close()
+
+    def _send(self, data: Bytes, starts: Int64s, name: bytes, largest_grouped: int) -> int:
+        """Sends the datagrams between neighbouring `starts`, and returns how many went.
+
+        That is 0 when the socket is full. Raises OSError when the first one is refused.
+        """
+        messages = _messages(False)
+        messages.names[0] = np.frombuffer(name.ljust(_NAME_SIZE, b"\0"), np.uint8)
+        arrays = messages.headers, messages.vectors, messages.controls, messages.ends
+        count = _group(data.ctypes.data, starts, largest_grouped, *arrays)
+        sent = _libc.sendmmsg(self.fileno(), messages.address, count, 0)
+        if sent > 0:
+            return int(messages.ends[sent - 1])
+        if (code := ctypes.get_errno()) == errno.EAGAIN:
+            return 0
+        raise OSError(code, errno.errorcode.get(code, ""))
+
+
+class DatagramSocket(BatchSocket):
+    def __init__(self, host: str, port: int) -> None:
+        super().__init__(socket.AF_INET6 if ":" in host else socket.AF_INET, socket.SOCK_DGRAM)
+        # Replicas of a port that run on one machine listen on one address.
+        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
         # As Linux's own VXLAN does, it lets a narrow path fragment the outer packet.
         self._socket.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, 0)
         try:
@@ -112,15 +160,6 @@ class DatagramSocket:
         self._dropped = 0
         self._largest_grouped = _MOST_BYTES
 
-    def fileno(self) -> int:
-        return self._socket.fileno()
-
-    def receive(self) -> tuple[Bytes, Int32s]:
-        """An array with a datagram every `SLOT` bytes, and their lengths, until the next call."""
-        messages = _messages(True)
-        count = _libc.recvmmsg(self.fileno(), messages.address, BATCH, 0, None)
-        return messages.space, messages.headers["length"][: max(count, 0)].copy()
-
     def sender(self, index: int) -> str:
         """The source address of a datagram that was just received."""
         name = _messages(True).names[index]
@@ -129,7 +168,6 @@ class DatagramSocket:
         )
 
     def dropped(self) -> int:
-        """How many datagrams the kernel has dropped since the last call."""
         total = int(
             struct.unpack("9I", self._socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, 36))[8]
         )
@@ -137,27 +175,19 @@ class DatagramSocket:
         return count
 
     def send(self, data: Bytes, starts: Int64s, to: tuple[str, int]) -> int:
-        """Sends the datagrams between neighbouring `starts`, and returns how many went.
-
-        That is 0 when the socket is full. Raises OSError when the first one is refused.
-        """
-        messages = _messages(False)
         name = struct.pack("=H", self.family) + struct.pack("!H", to[1])
         name += bytes(0 if self.family == socket.AF_INET else 4)
         name += socket.inet_pton(self.family, to[0])
-        messages.names[0] = np.frombuffer(name.ljust(_NAME_SIZE, b"\0"), np.uint8)
-        arrays = messages.headers, messages.vectors, messages.controls, messages.ends
-        count = _group(data.ctypes.data, starts, self._largest_grouped, *arrays)
-        sent = _libc.sendmmsg(self.fileno(), messages.address, count, 0)
-        if sent > 0:
-            return int(messages.ends[sent - 1])
-        if (code := ctypes.get_errno()) == errno.EAGAIN:
-            return 0
-        if messages.ends[0] == 1 or code not in (errno.EINVAL, errno.EMSGSIZE, errno.EIO):
-            raise OSError(code, errno.errorcode.get(code, ""))
+        try:
+            return self._send(data, starts, name, self._largest_grouped)
+        except OSError as error:
+            code = error.errno
+            if _messages(False).ends[0] == 1 or code not in (
+                errno.EINVAL,
+                errno.EMSGSIZE,
+                errno.EIO,
+            ):
+                raise
         # Datagrams over the path's MTU cannot be grouped, and on some devices none can.
         self._largest_grouped = 0 if code == errno.EIO else int(starts[1] - starts[0]) - 1
         return self.send(data, starts, to)
-
-    def close(self) -> None:
-        self._socket.close()

@@ -6,14 +6,17 @@ Its frames go from 198.18.0.0/16 to 198.19.0.1, addresses set aside for benchmar
 import math
 import struct
 import time
+from itertools import islice
+from pathlib import Path
 
 import numpy as np
 
+from coco_elements import capture
 from coco_elements.plan import BUCKETS, GeneratorPlan
 from coco_elements.ports.base import BATCH, Port, Tally
 from coco_elements.report import BINS_PER_OCTAVE
 from coco_elements.sdk import Batch, Bytes, Int64s, Packets, kernel
-from coco_elements.sdk.batch import PACKET
+from coco_elements.sdk.batch import PACKET, describe
 from coco_elements.sdk.headers import Parser
 from coco_elements.sdk.octets import add_words, copy, fold, get32, get64, put16, put32
 
@@ -23,6 +26,7 @@ _IP, _UDP, _PAYLOAD = 14, 34, 42
 _BACKLOG = 8192
 _IDLE_SECONDS = 0.005
 _CHECKED_FLOWS = 1 << 20
+_MOST_REPLAYED = 100_000
 
 
 @kernel
@@ -41,9 +45,7 @@ def _stamp(
         put32(frame, _PAYLOAD + 4, flow)
         put32(frame, _PAYLOAD + 8, now + i >> 32)
         put32(frame, _PAYLOAD + 12, now + i)
-        packet = packets[i]
-        packet["offset"], packet["length"], packet["time"] = i * size, size, now + i
-        packet["missing"] = packet["mark"] = 0
+        describe(packets[i], i * size, size, now + i)
 
 
 @kernel
@@ -71,6 +73,11 @@ def _template(size: int) -> Bytes:
     return np.frombuffer(bytearray(frame), np.uint8)
 
 
+def _load(path: str) -> Batch:
+    frames = [frame.data for frame in islice(capture.read(Path(path)), _MOST_REPLAYED)]
+    return Batch.of("", frames * math.ceil(BATCH / len(frames)))
+
+
 class GeneratorPort(Port[GeneratorPlan]):
     def __init__(self, chain: str, plan: GeneratorPlan, tally: Tally, parser: Parser) -> None:
         super().__init__(chain, plan, tally, parser)
@@ -84,6 +91,7 @@ class GeneratorPort(Port[GeneratorPlan]):
     def configure(self, plan: GeneratorPlan, buckets: list[int]) -> None:
         self.plan = plan
         self._template = _template(plan.packet_size)
+        self._replayed = _load(plan.capture) if plan.capture else None
         # Replicas divide the rate and the flows as they divide the buckets.
         self._part = len(buckets) / BUCKETS
         self._pps, self._changes = plan.pps * self._part, list(plan.changes)
@@ -102,17 +110,31 @@ class GeneratorPort(Port[GeneratorPlan]):
 
     def receive(self) -> Batch | None:
         count = min(int(self._due), BATCH)
+        if self._replayed:
+            count = min(count, len(self._replayed) - self._made % len(self._replayed))
         self._due -= count
         self.readable = self._due >= 1
         self._next_burst = self._ticked + self.plan.burst_seconds
         if not count:
             return None
-        data, packets = np.empty(count * len(self._template), np.uint8), np.empty(count, PACKET)
         now = max(time.time_ns(), self._time)
-        _stamp(self._template, self._first_flow, self._flows, self._made, now, data, packets)
+        batch = (
+            self._replay(self._replayed, count, now) if self._replayed else self._make(count, now)
+        )
         self._made, self._time = self._made + count, now + count
         self.tally.received += count
-        return self.parser.parse(Batch(self.chain, data, packets))
+        return self.parser.parse(batch)
+
+    def _make(self, count: int, now: int) -> Batch:
+        data, packets = np.empty(count * len(self._template), np.uint8), np.empty(count, PACKET)
+        _stamp(self._template, self._first_flow, self._flows, self._made, now, data, packets)
+        return Batch(self.chain, data, packets)
+
+    def _replay(self, source: Batch, count: int, now: int) -> Batch:
+        packets = source.packets[self._made % len(source) :][:count]
+        batch = Batch.join([Batch(self.chain, source.data, packets)])
+        batch.packets["time"] = now
+        return batch
 
     def latencies(self) -> dict[int, int]:
         return {n: int(self._latencies[n]) for n in np.flatnonzero(self._latencies).tolist()}

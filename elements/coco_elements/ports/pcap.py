@@ -16,7 +16,7 @@ class PcapPort(Port[PcapPlan]):
         self._input = capture.read(Path(plan.read)) if plan.read else None
         self._output = Path(plan.write).open("wb") if plan.write else None  # noqa: SIM115
         self.readable = self._input is not None
-        self._write(capture.file_header(plan.nanoseconds))
+        self._write(capture.file_header(plan.nanoseconds, plan.link_type))
 
     def receive(self) -> Batch | None:
         try:
@@ -35,8 +35,10 @@ class PcapPort(Port[PcapPlan]):
     def send(self, batch: Batch) -> None:
         details = batch.packets[["time", "missing"]].tolist()
         records = (
-            capture.record(capture.Frame(data, *detail), self.plan.nanoseconds)
-            for data, detail in zip(batch.frames(), details, strict=True)
+            capture.record(
+                capture.Frame(data, time, missing, self.plan.link_type), self.plan.nanoseconds
+            )
+            for data, (time, missing) in zip(batch.frames(), details, strict=True)
         )
         if self._write(b"".join(records)):
             self.tally.sent += len(batch)

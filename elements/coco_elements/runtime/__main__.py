@@ -5,14 +5,14 @@ import gc
 import json
 import logging
 import os
-import pkgutil
 import signal
 import socket
 import sys
 import threading
 from pathlib import Path
 
-from coco_elements.catalog import BUILTIN
+from coco_elements import kinds
+from coco_elements.catalog import BUILTIN, plugins
 from coco_elements.plan import CONTROL_PORT, LINK_PORT
 from coco_elements.runtime.control import ControlServer
 from coco_elements.runtime.engine import Engine
@@ -41,9 +41,9 @@ def _arguments() -> argparse.Namespace:
     return parser.parse_args()
 
 
-def _records_file(name: str | None) -> int | None:
+def _records_file(name: str | None, output: int) -> int | None:
     if name is None or name == "-":
-        return sys.stdout.fileno() if name else None
+        return output if name else None
     return os.open(name, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o666)
 
 
@@ -61,9 +61,13 @@ def _stop_with_parent(engine: Engine) -> None:
 def main() -> None:
     arguments = _arguments()
     logging.basicConfig(format=f"{arguments.name}: %(levelname)s %(message)s", level=logging.INFO)
+    # Standard output is for records and for the parent, whatever a plug-in may print.
+    output = os.dup(sys.stdout.fileno())
+    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
     # Loading a kernel stops the engine for as long as it takes, so all are loaded first.
-    for kind in BUILTIN.values():
-        pkgutil.resolve_name(kind.implementation)
+    faults = [why for kind in (*BUILTIN, *plugins()) if isinstance(why := kinds.load(kind), str)]
+    for fault in faults:
+        logging.warning(fault)
     if arguments.compile:
         return
     if not (token := os.environ.get("COCO_TOKEN")):
@@ -75,7 +79,7 @@ def main() -> None:
     address = wildcard if arguments.wildcard else arguments.address
     control = socket.create_server((address, arguments.control_port), family=family)
     links = socket.create_server((address, arguments.link_port), family=family)
-    records = RecordWriter(_records_file(arguments.records))
+    records = RecordWriter(_records_file(arguments.records, output))
     port_address = arguments.port_address or address
     engine = Engine(arguments.name, token, port_address, links, records, arguments.capacity)
     server = ControlServer(control, token, engine, Loader(engine, arguments.state))
@@ -85,7 +89,7 @@ def main() -> None:
     if arguments.child:
         threading.Thread(target=_stop_with_parent, args=[engine], daemon=True).start()
         ports = {"control": control.getsockname()[1], "link": links.getsockname()[1]}
-        print(json.dumps(ports), flush=True)
+        os.write(output, json.dumps(ports).encode() + b"\n")
     # numba's objects never die, and walking them would pause the engine for 50 ms at a time.
     gc.freeze()
     # The longest that the engine waits for the interpreter while another thread has it.

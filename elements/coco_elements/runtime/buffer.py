@@ -53,6 +53,11 @@ class Buffer:
         self.packets += len(batch)
         self.bytes += batch.size
 
+    def put_back(self, batches: list[Batch]) -> None:
+        self._batches.extendleft(reversed(batches))
+        self.packets += sum(len(batch) for batch in batches)
+        self.bytes += sum(batch.size for batch in batches)
+
     def pop(self, most: int) -> Batch:
         """Small batches leave as one, so that a core that falls behind gets more efficient."""
         waiting = self._batches

@@ -1,5 +1,6 @@
 """One chain on this core: follows its plan, and owns its ports, pipelines and counters."""
 
+import math
 import time
 from collections import defaultdict
 from collections.abc import Hashable
@@ -10,8 +11,8 @@ from coco_elements.plan import EGRESS, ChainPlan, Cpu, ElementPlan, Route
 from coco_elements.report import ChainReport, StageReport
 from coco_elements.runtime.census import Census
 from coco_elements.runtime.entry import Entry, identity
-from coco_elements.runtime.handover import Handover, Phase, retire
-from coco_elements.runtime.hop import Hop
+from coco_elements.runtime.handover import Handover, Phase
+from coco_elements.runtime.hop import ERROR_SECONDS, Hop
 from coco_elements.runtime.host import Host
 from coco_elements.runtime.link import LinkCounts
 from coco_elements.runtime.messages import Kind, Lane
@@ -19,6 +20,7 @@ from coco_elements.runtime.pipeline import Pipeline, buckets_of
 from coco_elements.runtime.scheduler import Task
 from coco_elements.sdk import Batch, Element
 from coco_elements.sdk.headers import Parser
+from coco_elements.sdk.state import retire
 
 # How long packets wait for a plan that their sender already has.
 _PLAN_SECONDS = 2.0
@@ -130,12 +132,17 @@ class Chain:
     def hear(self, peer: str, kind: Kind, lane: Lane, body: bytes) -> None:
         if kind == Kind.PHASE:
             self._heard[peer] = lane.epoch, Phase(int(body))
+        elif kind == Kind.DEMAND:
+            if self.active and (hop := self.active.hops.get((lane.backward, lane.stage))):
+                hop.part.hear(peer, float(body), time.monotonic())
         elif self.handover:
             self.handover.hear(peer, kind, lane, body)
 
     def open_ports(self) -> None:
         """Opens the ports that the pipelines need, failed ones again, and closes the rest."""
         me, wanted = self._host.name, set()
+        for stale in [key for key, entry in self.entries.items() if entry.port.is_stale()]:
+            self.entries.pop(stale).close()
         for pipeline in self.pipelines:
             for stage in pipeline.route.stages[:: len(pipeline.route.stages) - 1]:
                 plan = stage.work
@@ -150,6 +157,7 @@ class Chain:
                             self.name, plan, task, self._parser, self.census, self._host
                         )
                 except OSError as error:
+                    pipeline.staff(stage.name, None)
                     pipeline.errors[stage.name] = str(error)
                     continue
                 pipeline.staff(stage.name, self.entries[key].port)
@@ -162,6 +170,11 @@ class Chain:
             current = not isinstance(stage.work, ElementPlan) and identity(stage.work) == kind
             buckets = np.flatnonzero(buckets_of(stage, me)).tolist() if current else []
             entry.port.configure(stage.work if current else entry.port.plan, buckets)
+
+    @property
+    def has_broken_ports(self) -> bool:
+        stale = any(entry.port.is_stale() for entry in self.entries.values())
+        return stale or any(pipeline.errors for pipeline in self.pipelines)
 
     @property
     def queued(self) -> int:
@@ -196,6 +209,7 @@ class Chain:
         errors = [pipeline.errors.get(name) for pipeline in self.pipelines]
         ports = [entry.port for (stage, _), entry in self.entries.items() if stage == name]
         errors += [port.error for port in ports]
+        errors += [task.error] if time.monotonic() - task.failed_at < ERROR_SECONDS else []
         return StageReport(
             packets=task.packets,
             bytes=task.bytes,
@@ -208,12 +222,12 @@ class Chain:
             drops=dict(task.tally.drops),
             events=dict(task.tally.events),
             latencies=ports[0].latencies() if ports else {},
-            error=next(filter(None, [*errors, task.error if buffers else None]), None),
+            error=next(filter(None, errors), None),
             warning=next(filter(None, (port.warning() for port in ports)), None),
         )
 
     def _build(self, route: Route) -> Pipeline:
-        return Pipeline(self.name, route, self._tasks, self._counts, self._host)
+        return Pipeline(self.name, route, self._tasks, self._counts, self._parser, self._host)
 
     def _jump_to(self, route: Route, now: float) -> None:
         """Changes route without the other cores. Only state that stays on this core is kept."""
@@ -232,7 +246,7 @@ class Chain:
         self._held_seconds = self.handover.held_seconds
         peers, self.handover = self.handover.peers, None
         for task in self._tasks.values():
-            task.error = None
+            task.failed_at = -math.inf
         self.open_ports()
         self._announce(self.active.route, Phase.SETTLED, peers)
 

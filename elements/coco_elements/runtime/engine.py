@@ -9,18 +9,21 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import Future
 from typing import Any, TypeVar
 
+from coco_elements.kinds import Built
 from coco_elements.plan import CorePlan, ElementPlan
 from coco_elements.report import CoreReport
+from coco_elements.runtime import parts
 from coco_elements.runtime.chain import Chain
 from coco_elements.runtime.entry import Entry
-from coco_elements.runtime.handover import retire
-from coco_elements.runtime.host import Built, Host
+from coco_elements.runtime.hop import Hop
+from coco_elements.runtime.host import Host
 from coco_elements.runtime.listener import Listener
 from coco_elements.runtime.messages import Kind, Lane
 from coco_elements.runtime.pace import Pace
 from coco_elements.runtime.poller import READ
 from coco_elements.runtime.records import RecordWriter
 from coco_elements.sdk import Batch, Element, jit
+from coco_elements.sdk.state import retire
 
 T = TypeVar("T")
 
@@ -50,8 +53,9 @@ class Engine:
         self._chains: dict[str, Chain] = {}
         self._changing: list[Chain] = []
         self._clocked: list[Entry] = []
+        self._divided: list[Hop] = []
         self._incarnation = secrets.token_hex(8)
-        self._started = self._tidied = time.monotonic()
+        self._started = self._tidied = self._told = time.monotonic()
         self._stop_at: tuple[float, float] | None = None
         self._calls: queue.SimpleQueue[tuple[Callable[[], Any], Future[Any]]] = queue.SimpleQueue()
         self._bell = os.eventfd(0, os.EFD_NONBLOCK)
@@ -89,6 +93,12 @@ class Engine:
                 pause = min(pause, entry.tick(now) or pause)
             busy = self._listener.deliver(now)
             busy |= host.scheduler.run(now)
+            if host.parked:
+                for hop in list(host.parked):
+                    hop.look_after_parked(now)
+                pause = min(pause, _RETRY_SECONDS)
+            if self._divided:
+                pause = min(pause, self._tell_parts(now))
             if self._changing:
                 busy |= self._advance_handovers()
             for link in host.links.values():
@@ -153,9 +163,20 @@ class Engine:
         self._changing = [chain for chain in chains if chain.handover]
         entries = [entry for chain in chains for entry in chain.entries.values()]
         self._clocked = [entry for entry in entries if entry.port.fileno() is None]
+        self._divided = [hop for chain in chains if chain.active for hop in chain.active.divided]
         # Each stage served here can fill a buffer before it and one after it.
         served = sum(len(pipeline.owned) for chain in chains for pipeline in chain.pipelines)
         self.host.bounds.share_among(2 * served)
+
+    def _tell_parts(self, now: float) -> float:
+        """Returns the seconds until the next time."""
+        if now - self._told >= parts.PERIOD:
+            self._told = now
+            for hop in self._divided:
+                news = repr(hop.part.close_period(now)).encode()
+                for sibling in hop.outboxes:
+                    self.host.link(sibling).notify(Kind.DEMAND, hop.lane, news)
+        return self._told + parts.PERIOD - now
 
     def _advance_handovers(self) -> bool:
         moved = [chain.advance(time.monotonic()) for chain in self._changing]
@@ -182,7 +203,7 @@ class Engine:
             chain.census.age()
             if not chain.active and now - chain.idle_since > _KEEP_COUNTERS_SECONDS:
                 del self._chains[name]
-            elif chain.active and chain.active.errors:
+            elif chain.has_broken_ports:
                 chain.open_ports()
                 self._take_stock()
 

@@ -7,9 +7,18 @@ costs packets: they overflow before they are received, and are counted here.
 from collections.abc import Hashable
 from typing import Any, Protocol
 
-from coco_elements.plan import GeneratorPlan, PortPlan, VxlanPlan
+from coco_elements.plan import (
+    GeneratorPlan,
+    InterfacePlan,
+    NshPlan,
+    PortPlan,
+    TunnelPlan,
+    VxlanPlan,
+)
 from coco_elements.ports.base import Port
 from coco_elements.ports.generator import GeneratorPort
+from coco_elements.ports.interface import InterfacePort
+from coco_elements.ports.nsh import NshPort
 from coco_elements.ports.pcap import PcapPort
 from coco_elements.ports.vxlan import VxlanPort
 from coco_elements.runtime.census import Census
@@ -28,8 +37,10 @@ class Inlet(Protocol):
 
 def identity(plan: PortPlan) -> Hashable:
     """Plans with one identity differ only in what an open port can change."""
-    if isinstance(plan, VxlanPlan):
+    if isinstance(plan, TunnelPlan):
         return plan.kind, plan.listen_port
+    if isinstance(plan, InterfacePlan):
+        return plan.kind, plan.name
     return plan.kind if isinstance(plan, GeneratorPlan) else plan
 
 
@@ -46,6 +57,10 @@ class Entry:
         self.port: Port[Any]
         if isinstance(plan, VxlanPlan):
             self.port = VxlanPort(chain, plan, task.tally, parser, host.address)
+        elif isinstance(plan, NshPlan):
+            self.port = NshPort(chain, plan, task.tally, parser, host.address)
+        elif isinstance(plan, InterfacePlan):
+            self.port = InterfacePort(chain, plan, task.tally, parser)
         elif isinstance(plan, GeneratorPlan):
             self.port = GeneratorPort(chain, plan, task.tally, parser)
         else:

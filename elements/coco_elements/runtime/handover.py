@@ -12,16 +12,14 @@ old route simply stays. If a core dies, the others stop waiting for it and take 
 import logging
 from collections.abc import Callable, Mapping
 from enum import IntEnum
-from typing import Any
 
 from coco_elements.plan import ElementPlan, Stage
 from coco_elements.ports.base import Port
-from coco_elements.runtime import state
 from coco_elements.runtime.hop import Hop
 from coco_elements.runtime.host import Host
 from coco_elements.runtime.messages import Kind, Lane
 from coco_elements.runtime.pipeline import Pipeline, buckets_of
-from coco_elements.sdk import Element, Flows
+from coco_elements.sdk import Element, state
 
 log = logging.getLogger(__name__)
 
@@ -164,8 +162,9 @@ class Handover:
             if _continues(old, new) and not (core == me and worker is self.new.workers.get(name)):
                 if isinstance(worker, Port):
                     body = worker.export()
-                elif worker and worker.flows is not None:
-                    body = state.encode(worker.flows.take(self._chain, moving))
+                elif worker:
+                    body = state.give(worker, self._chain, moving, moving.sum() / mine.sum())
+                    mine = mine & ~moving
             lane = Lane(self._chain, self.new.route.epoch, stage=name)
             if core == me:
                 self.hear(me, Kind.STATE, lane, body)
@@ -174,39 +173,18 @@ class Handover:
         if isinstance(worker, Element) and worker.flows is not None:
             stays = new is not None and worker is self.new.workers.get(name)
             left = ~buckets_of(new, me) if new and stays else None
-            retire(worker, self._chain, worker.flows.take(self._chain, left))
+            state.retire(worker, self._chain, worker.flows.take(self._chain, left))
 
     def _adopt(self, stage: str, body: bytes) -> None:
         worker = self.new.workers.get(stage)
         if isinstance(worker, Port):
             worker.adopt(body)
-        elif worker and worker.flows is not None:
-            events = self.new.hops_into(stage)[0].task.tally.events
-            try:
-                flows = state.decode(body)
-                if flows.state.dtype != worker.flows.state.dtype:
-                    raise ValueError("flow state of another layout")
-            except ValueError as error:
-                log.warning("%s: %s starts afresh: %s", self._chain, stage, error)
-                events["state_refused"] += 1
-                return
-            refused = worker.flows.put(self._chain, flows)
-            events["flows_adopted"] += len(flows.keys) - len(refused.keys)
-            if len(refused.keys):
-                events["flows_refused"] += len(refused.keys)
-                retire(worker, self._chain, refused)
+        elif worker:
+            tally = self.new.hops_into(stage)[0].task.tally
+            tally.events.update(state.receive(worker, self._chain, body))
 
     def _release(self, stage: str, now: float) -> None:
         del self._donors[stage]
         self.held_seconds = now - self._switched if self._switched else 0
         for hop in self.new.hops_into(stage):
             hop.held = False
-
-
-def retire(element: Element[Any], chain: str, flows: Flows) -> None:
-    """Tells an element of flows that end here. Its failing at that must not stop the core."""
-    try:
-        if len(flows.keys):
-            element.retire(chain, flows)
-    except Exception:
-        log.exception("%s failed to retire flows", element.name)

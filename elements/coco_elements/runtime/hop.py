@@ -1,20 +1,30 @@
 """The step into one stage in one direction: splits batches by flow, and runs the local part."""
 
 import logging
+import time
 from typing import Any
 
 import numpy as np
 
-from coco_elements.plan import Stage
+from coco_elements import kinds
+from coco_elements.plan import ElementPlan, Stage
 from coco_elements.ports.base import BATCH, Port
+from coco_elements.report import RAISED
 from coco_elements.runtime.buffer import Buffer
 from coco_elements.runtime.host import Host
 from coco_elements.runtime.link import LinkCounts, Outbox
 from coco_elements.runtime.messages import Lane
+from coco_elements.runtime.parking import Parking
+from coco_elements.runtime.parts import Part
 from coco_elements.runtime.scheduler import Task
 from coco_elements.sdk import Batch, Element
+from coco_elements.sdk.batch import Aftermath
+from coco_elements.sdk.headers import Parser
+from coco_elements.sdk.state import FAULTS
 
 log = logging.getLogger(__name__)
+# An error is reported for this long after it last came, and is not logged again within that.
+ERROR_SECONDS = 15.0
 
 
 def bucket_owners(stage: Stage) -> np.ndarray[Any, np.dtype[np.intp]]:
@@ -25,12 +35,13 @@ def bucket_owners(stage: Stage) -> np.ndarray[Any, np.dtype[np.intp]]:
 
 class Hop:
     def __init__(
-        self, lane: Lane, stage: Stage, task: Task, counts: LinkCounts, host: Host
+        self, lane: Lane, stage: Stage, task: Task, counts: LinkCounts, parser: Parser, host: Host
     ) -> None:
         self.lane = lane
         self.task = task
         self.last_run = 0
         self.next: Hop | None = None  # the last hop leads to a port, and has none
+        self.back: Hop | None = None  # where this stage's output goes in the other direction
         self.worker: Element[Any] | Port[Any] | None = None
         self.held = False  # its packets wait for a handover
         self.buffer = Buffer(host.bounds)
@@ -39,10 +50,15 @@ class Hop:
             for core in stage.owners
             if core != host.name
         }
-        self._host = host
+        self.parking = Parking(host.bounds, task.tally)
+        self._parser, self._host = parser, host
+        kind = kinds.load(stage.work.type) if isinstance(stage.work, ElementPlan) else ""
+        self._steer = None if isinstance(kind, str) or kind.steer is Element.steer else kind.steer
         self._owners = stage.owners
         self._buckets = bucket_owners(stage)
         self.buffers = [self.buffer, *(outbox.buffer for outbox in self.outboxes.values())]
+        mine = sum(share.buckets for share in stage.shares if share.core == host.name)
+        self.part = Part(mine / len(self._buckets), set(self.outboxes))
 
     def full(self) -> bool:
         for buffer in self.buffers:  # noqa: SIM110 - a generator would double the cost
@@ -54,7 +70,15 @@ class Hop:
         if len(self._owners) == 1:
             self._push_to(self._owners[0], batch)
             return
-        owners = self._buckets[batch.packets["bucket"]]
+        if self._steer:
+            batch.backward = self.lane.backward
+            try:
+                self._steer(batch)
+            except FAULTS as error:
+                self._fail(error)
+                self.task.tally.drops["stage_failed"] += len(batch)
+                return
+        owners = self._buckets[batch.packets["bucket"] & len(self._buckets) - 1]
         for index, core in enumerate(self._owners):
             if part := batch.select(owners == index):
                 self._push_to(core, part)
@@ -68,7 +92,17 @@ class Hop:
 
     def evacuate(self) -> list[Batch]:
         self._host.scheduler.waiting.discard(self)
-        return [batch for buffer in self.buffers for batch in buffer.empty()]
+        self._host.parked.discard(self)
+        return self.parking.empty() + [b for buffer in self.buffers for b in buffer.empty()]
+
+    def look_after_parked(self, now: float) -> None:
+        assert isinstance(self.worker, Element)
+        self.parking.expire(now)
+        if self.parking.packets and self.parking.releases != self.worker.releases:
+            self.buffer.put_back(self.parking.empty())
+            self._host.scheduler.waiting.add(self)
+        if not self.parking.packets:
+            self._host.parked.discard(self)
 
     def runnable(self) -> bool:
         if self.held:
@@ -79,6 +113,8 @@ class Hop:
 
     def run(self) -> None:
         task, worker = self.task, self.worker
+        if self.parking.packets:  # What has been released goes first.
+            self.look_after_parked(time.monotonic())
         batch = self.buffer.pop(min(task.batch_limit, 4 * BATCH))
         if not self.buffer.packets:
             self._host.scheduler.waiting.discard(self)
@@ -97,22 +133,53 @@ class Hop:
     def _process(self, element: Element[Any], batch: Batch) -> bool:
         """Says whether any packets go on."""
         tally, count = self.task.tally, len(batch)
+        batch.backward = self.lane.backward
+        if element.part_by:
+            self.part.count += batch.size if element.part_by == "bytes" else count
+            batch.part = self.part.value
         try:
+            if self._steer:
+                self._steer(batch)
             element.process(batch)
-        except Exception as error:
-            if self.task.error is None:
-                log.exception("%s failed", element.name)
-            self.task.error = f"{type(error).__name__}: {error}"
+            if element.events:
+                tally.events.update(element.events)
+                element.events.clear()
+        except FAULTS as error:
+            self._fail(error)
             tally.drops["stage_failed"] += count
             return False
-        self.task.error = None
-        while batch.dropped:
-            reason, dropped = batch.dropped.pop()
-            tally.drops[reason] += dropped
-        if element.events:
-            tally.events.update(element.events)
-            element.events.clear()
+        if batch.aftermath:
+            self._see_to(batch.aftermath, element)
+            batch.aftermath = None
+        if element.rewrites or self._steer:
+            self._parser.parse(batch)
         return len(batch) > 0
+
+    def _see_to(self, aftermath: Aftermath, element: Element[Any]) -> None:
+        tally = self.task.tally
+        tally.drops.update(aftermath.drops)
+        if aftermath.error:
+            self._fail(aftermath.error)
+        for held, reason in aftermath.held:
+            self.parking.add(held, reason, time.monotonic())
+            self.parking.releases = element.releases
+            self._host.parked.add(self)
+        for frame, backward in aftermath.made:
+            hop = self.next if backward == self.lane.backward else self.back
+            if hop is None or hop.full():
+                tally.refuse("overload", 1)
+                continue
+            made = self._parser.parse(Batch.of(self.lane.chain, [frame]))
+            made.packets["time"] = time.time_ns()
+            tally.received += 1
+            hop.push(made)
+
+    def _fail(self, error: BaseException) -> None:
+        task, now = self.task, time.monotonic()
+        if now - task.failed_at > ERROR_SECONDS:
+            log.error("%s/%s failed", self.lane.chain, self.lane.stage, exc_info=error)
+            task.error = f"{RAISED}{type(error).__name__}: {error}"
+        task.failed_at = now
 
     def _push_to(self, core: str, batch: Batch) -> None:
         if outbox := self.outboxes.get(core):

@@ -1,31 +1,17 @@
 """What the chains on a core have in common: its name, links, scheduler and element instances."""
 
-import pkgutil
-from typing import Any
+from typing import Protocol
 
-from coco_elements.catalog import BUILTIN
+from coco_elements.kinds import Built
 from coco_elements.plan import ElementPlan, Peer
 from coco_elements.runtime.buffer import Bounds
 from coco_elements.runtime.link import Link
 from coco_elements.runtime.poller import Poller
 from coco_elements.runtime.scheduler import Scheduler
-from coco_elements.sdk import Element
-from coco_elements.sdk.element import Log
-
-# An instance, or why there is none.
-Built = Element[Any] | str
 
 
-def build(plan: ElementPlan, config: str, log: Log) -> Built:
-    if plan.type not in BUILTIN:
-        return f"this image has no element type {plan.type}"
-    kind = BUILTIN[plan.type]
-    try:
-        settings = kind.config.model_validate_json(config)
-        element: Element[Any] = pkgutil.resolve_name(kind.implementation)(plan.name, settings, log)
-    except Exception as error:
-        return f"{type(error).__name__}: {error}"
-    return element
+class Parked(Protocol):
+    def look_after_parked(self, now: float) -> None: ...
 
 
 class Host:
@@ -37,6 +23,7 @@ class Host:
         self.bounds = Bounds()
         self.elements: dict[ElementPlan, Built] = {}
         self.links: dict[str, Link] = {}
+        self.parked: set[Parked] = set()  # hops add and remove themselves
         self.receiving = True  # false once the core is draining
         self._token = token
 

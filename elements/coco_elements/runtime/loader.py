@@ -4,9 +4,9 @@ import logging
 import threading
 from pathlib import Path
 
+from coco_elements.kinds import build
 from coco_elements.plan import Push, digest
 from coco_elements.runtime.engine import Engine
-from coco_elements.runtime.host import build
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +32,7 @@ class Loader:
                 raise ValueError(f"the plan needs configs that were not sent: {', '.join(missing)}")
             elements = {
                 element: engine.host.elements.get(element)
-                or build(element, known[element.config], engine.records.log)
+                or build(element.type, element.name, known[element.config], engine.records.log)
                 for element in wanted
             }
             engine.call(lambda: engine.apply(plan, elements))

@@ -27,6 +27,7 @@ class Kind(IntEnum):
     END = 5  # no more packets will come on this lane
     STATE = 6  # what the sender hands over of the lane's stage
     PHASE = 7  # how far the sender is with the lane's epoch
+    DEMAND = 8  # how much of the lane's traffic the sender's replica gets
 
 
 class Lane(NamedTuple):

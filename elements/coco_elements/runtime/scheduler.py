@@ -33,7 +33,8 @@ class Task:
     offered_packets: float = 0
     offered_bytes: float = 0
     cpu_seconds: float = 0
-    error: str | None = None
+    error: str | None = None  # what it last raised
+    failed_at: float = -math.inf
 
     share: float = _LEAST_SHARE
     turn: float = 0  # CPU time over share

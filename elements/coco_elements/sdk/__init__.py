@@ -4,10 +4,13 @@ from coco_elements.configs.base import Config, FlowConfig
 from coco_elements.sdk.batch import Batch, Packets
 from coco_elements.sdk.element import Element, Record
 from coco_elements.sdk.flows import Flows, FlowTable
-from coco_elements.sdk.jit import Bytes, Int32s, Int64s, inline, kernel, records, wide
+from coco_elements.sdk.headers import frame_of
+from coco_elements.sdk.jit import Bools, Bytes, Int32s, Int64s, inline, kernel, records, wide
+from coco_elements.sdk.plain import Packet, PacketElement
 
 __all__ = [
     "Batch",
+    "Bools",
     "Bytes",
     "Config",
     "Element",
@@ -16,8 +19,11 @@ __all__ = [
     "Flows",
     "Int32s",
     "Int64s",
+    "Packet",
+    "PacketElement",
     "Packets",
     "Record",
+    "frame_of",
     "inline",
     "kernel",
     "records",

@@ -1,12 +1,13 @@
 """A batch: frames of one chain and direction in one byte array, with a record for each."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from coco_elements.sdk.jit import Bools, Bytes, kernel, records
+from coco_elements.sdk.jit import Bools, Bytes, inline, kernel, records
 from coco_elements.sdk.octets import copy
 
 PACKET = np.dtype(
@@ -36,6 +37,13 @@ PACKET = np.dtype(
     align=True,
 )
 Packets = Annotated[NDArray[Any], records(PACKET)]
+
+
+@inline
+def describe(packet: Any, offset: int, length: int, now: int) -> None:
+    """Fills in a new frame's record, but for what parsing does."""
+    packet["offset"], packet["length"], packet["time"] = offset, length, now
+    packet["missing"] = packet["mark"] = 0
 
 
 @kernel
@@ -75,8 +83,18 @@ def _append(data: Bytes, packets: Packets, at: int, joined: Bytes, copies: Packe
         at += packets[i]["length"]
 
 
+class Aftermath:
+    """What an element did with a batch, besides passing packets on. The engine sees to it."""
+
+    def __init__(self) -> None:
+        self.drops: Counter[str] = Counter()
+        self.held: list[tuple[Batch, str]] = []
+        self.made: list[tuple[bytes, bool]] = []  # each frame, and whether it goes backward
+        self.error: BaseException | None = None
+
+
 class Batch:
-    __slots__ = ("chain", "data", "dropped", "packets", "size", "weight")
+    __slots__ = ("aftermath", "backward", "chain", "data", "packets", "part", "size", "weight")
 
     def __init__(self, chain: str, data: Bytes, packets: Packets, weight: float = 1.0) -> None:
         self.chain = chain
@@ -85,7 +103,10 @@ class Batch:
         self.size = _total_length(packets)
         # Packets offered to the chain for each one here: above 1 while the entry port sheds load.
         self.weight = weight
-        self.dropped: list[tuple[str, int]] = []
+        # These three are for the element that has the batch now.
+        self.backward = False  # it came in at the egress
+        self.part = 1.0  # of this direction's traffic, that this replica gets
+        self.aftermath: Aftermath | None = None
 
     @classmethod
     def of(cls, chain: str, frames: Sequence[bytes]) -> "Batch":
@@ -117,11 +138,30 @@ class Batch:
 
     def drop(self, mask: Bools, reason: str) -> None:
         """Removes the packets where `mask` is true. The engine counts them under `reason`."""
-        kept = self._where(mask, False)
-        if len(kept) < len(self.packets):
-            self.dropped.append((reason, len(self.packets) - len(kept)))
-            self.packets = kept
-            self.size = _total_length(kept)
+        if count := self._remove(mask):
+            self._note().drops[reason] += count
+
+    def drop_by(self, verdicts: Bytes, reasons: Sequence[str]) -> None:
+        """Verdict 0 keeps a packet, and verdict n drops it under the nth reason, from 1."""
+        counts = np.bincount(verdicts, minlength=len(reasons) + 1)[1:].tolist()
+        drops = {reason: count for reason, count in zip(reasons, counts, strict=True) if count}
+        if self._remove(verdicts != 0):
+            self._note().drops.update(drops)
+
+    def hold(self, mask: Bools, reason: str) -> None:
+        """Sets packets aside. They come again after `Element.release`, or count under `reason`."""
+        if held := self.select(mask):
+            held.pack()
+            self._remove(mask)
+            self._note().held.append((held, reason))
+
+    def emit(self, frame: bytes, backward: bool) -> None:
+        """Sends a frame of the element's own making, towards the ingress if `backward`."""
+        self._note().made.append((frame, backward))
+
+    def report(self, error: BaseException) -> None:
+        """Shows an error in the chain's status, as raising it would, but keeps the batch."""
+        self._note().error = error
 
     def select(self, mask: Bools) -> "Batch":
         return Batch(self.chain, self.data, self._where(mask, True), self.weight)
@@ -147,6 +187,16 @@ class Batch:
         packed = np.empty(self.size, np.uint8)
         _pack(self.data, self.packets, packed)
         self.data = packed
+
+    def _note(self) -> Aftermath:
+        self.aftermath = self.aftermath or Aftermath()
+        return self.aftermath
+
+    def _remove(self, mask: Bools) -> int:
+        kept = self._where(mask, False)
+        if count := len(self.packets) - len(kept):
+            self.packets, self.size = kept, _total_length(kept)
+        return count
 
     def _where(self, mask: Bools, wanted: bool) -> Packets:
         if len(mask) != len(self.packets):

@@ -10,22 +10,29 @@ from numpy.typing import DTypeLike, NDArray
 from coco_elements.configs.base import FlowConfig
 from coco_elements.sdk.batch import Batch, Packets
 from coco_elements.sdk.headers import HAS_ADDRESSES, flow_hash
-from coco_elements.sdk.jit import Bools, Bytes, Int32s, Int64s, inline, kernel, records
+from coco_elements.sdk.jit import Bools, Bytes, Int32s, Int64s, inline, kernel, records, wide
+from coco_elements.sdk.octets import prefetch
 
-NO_FLOW = -1  # the frame is not IP
+NO_FLOW = -1  # the frame is not IP, or its flow is unknown and was not to be added
 TABLE_FULL = -2
 
-# `src` is the side that sent the flow's first packet.
+# `src` is the side that sent the flow's first packet. An element may set `idle`, the seconds of
+# silence that end the flow; 0 stands for the config's.
 KEY = np.dtype(
     [(name, "i8") for name in ("src_high", "src_low", "dst_high", "dst_low")]
-    + [("seen", "f8"), ("src_port", "i4"), ("dst_port", "i4")]
+    + [("seen", "f8"), ("idle", "f4"), ("src_port", "u2"), ("dst_port", "u2")]
     + [("chain", "i4"), ("next", "i4"), ("slot", "i4")]
     + [("bucket", "i2"), ("protocol", "u1"), ("version", "u1")]
 )
 Keys = Annotated[NDArray[Any], records(KEY)]
 
 # Rows are chained from `heads` by their number plus one, so that zeroed memory is an empty table.
-_USED, _FREE, _SEED, _COUNT = range(4)
+_USED, _FREE, _SEED, _COUNT, _SWEPT = range(5)
+# Rows that one search for idle flows looks at. It keeps the pause under a millisecond.
+_SWEEP = 1 << 17
+# How many packets ahead memory is asked for, which hides the wait for it in a large table.
+_AHEAD = 12
+_EVERY = np.zeros(0, np.bool_)
 
 
 class Flows(NamedTuple):
@@ -43,26 +50,32 @@ def _side(key: Any, flow: Any) -> int:
     # An ICMP error has the bucket of the flow that it is about, and is kept with that flow.
     if key["bucket"] != flow["bucket"]:
         return -1
-    first = (key["src_low"], key["src_high"], key["src_port"])
-    second = (key["dst_low"], key["dst_high"], key["dst_port"])
-    source = (flow["src_low"], flow["src_high"], flow["src_port"])
-    target = (flow["dst_low"], flow["dst_high"], flow["dst_port"])
+    first = (key["src_low"], key["src_high"], wide(key["src_port"]))
+    second = (key["dst_low"], key["dst_high"], wide(key["dst_port"]))
+    source = (flow["src_low"], flow["src_high"], wide(flow["src_port"]))
+    target = (flow["dst_low"], flow["dst_high"], wide(flow["dst_port"]))
     if first == source and second == target:
         return 0
     return 1 if first == target and second == source else -1
 
 
 @inline
-def _find_or_add(
-    heads: Int32s, keys: Keys, meta: Int64s, chain: int, flow: Any
+def _slot(heads: Int32s, meta: Int64s, chain: int, flow: Any) -> int:
+    return flow_hash(flow, meta[_SEED] ^ chain) & len(heads) - 1
+
+
+@inline
+def _find(
+    heads: Int32s, keys: Keys, meta: Int64s, chain: int, flow: Any, slot: int, add: bool
 ) -> tuple[int, int, bool]:
-    slot = flow_hash(flow, meta[_SEED] ^ chain) & len(heads) - 1
     row = heads[slot] - 1
     while row >= 0:
         side = _side(keys[row], flow) if keys[row]["chain"] == chain else -1
         if side >= 0:
             return row, side, False
         row = keys[row]["next"] - 1
+    if not add:
+        return NO_FLOW, 0, False
     if meta[_FREE]:
         row = meta[_FREE] - 1
         meta[_FREE] = keys[row]["next"]
@@ -76,7 +89,7 @@ def _find_or_add(
     key["dst_high"], key["dst_low"] = flow["dst_high"], flow["dst_low"]
     key["src_port"], key["dst_port"] = flow["src_port"], flow["dst_port"]
     key["protocol"], key["version"] = flow["protocol"], flow["version"]
-    key["bucket"], key["chain"] = flow["bucket"], chain
+    key["bucket"], key["chain"], key["idle"] = flow["bucket"], chain, 0
     key["slot"], key["next"] = slot, heads[slot]
     heads[slot] = row + 1
     meta[_COUNT] += 1
@@ -90,15 +103,26 @@ def _look_up(
     meta: Int64s,
     chain: int,
     now: float,
-    packets: Packets,
+    flows: Packets,
+    add: Bools,
+    state: Bytes,
     rows: Int32s,
     sides: Bytes,
 ) -> int:
-    refused = 0
-    for i in range(len(packets)):
+    for i in range(len(flows)):
+        rows[i] = _slot(heads, meta, chain, flows[i])
+        prefetch(heads, rows[i])
+    refused, state_size = 0, len(state) // len(keys)
+    for i in range(len(flows)):
+        if i + _AHEAD < len(flows):
+            first = wide(heads[rows[i + _AHEAD]]) - 1
+            prefetch(keys, first)
+            prefetch(state, first * state_size)
         row, side = NO_FLOW, 0
-        if packets[i]["flags"] & HAS_ADDRESSES:
-            row, side, _ = _find_or_add(heads, keys, meta, chain, packets[i])
+        if flows[i]["flags"] & HAS_ADDRESSES:
+            row, side, _ = _find(
+                heads, keys, meta, chain, flows[i], rows[i], not len(add) or add[i]
+            )
         if row >= 0:
             keys[row]["seen"] = now
         refused += row == TABLE_FULL
@@ -111,10 +135,24 @@ def _insert(
     heads: Int32s, keys: Keys, meta: Int64s, chain: int, now: float, given: Keys, rows: Int32s
 ) -> None:
     for i in range(len(given)):
-        row, _, added = _find_or_add(heads, keys, meta, chain, given[i])
+        slot = _slot(heads, meta, chain, given[i])
+        row, _, added = _find(heads, keys, meta, chain, given[i], slot, True)
         if added:
-            keys[row]["seen"] = now - given[i]["seen"]
+            keys[row]["seen"], keys[row]["idle"] = now - given[i]["seen"], given[i]["idle"]
         rows[i] = row if added else TABLE_FULL
+
+
+@kernel
+def _sweep(keys: Keys, meta: Int64s, now: float, idle: float, rows: Int64s) -> int:
+    count, row = 0, meta[_SWEPT]
+    for _ in range(len(rows)):
+        row = row + 1 if row + 1 < meta[_USED] else 0
+        key = keys[row]
+        if key["chain"] and now - key["seen"] > (key["idle"] or idle):
+            rows[count] = row
+            count += 1
+    meta[_SWEPT] = row
+    return count
 
 
 @kernel
@@ -133,6 +171,12 @@ def _remove(heads: Int32s, keys: Keys, meta: Int64s, rows: Int64s) -> None:
     meta[_COUNT] -= len(rows)
 
 
+def _aligned(count: int, dtype: np.dtype[np.void]) -> NDArray[Any]:
+    """Zeros that start a cache line, so that a key lies in just one."""
+    raw = np.zeros(count * dtype.itemsize + 64, np.uint8)
+    return raw[-raw.ctypes.data % 64 :][: count * dtype.itemsize].view(dtype)
+
+
 class FlowTable:
     """`state[row]` is a flow's record, all zeros when the flow is new."""
 
@@ -140,59 +184,68 @@ class FlowTable:
         self.state: NDArray[Any] = np.zeros(config.max_flows, state)
         # numpy moves opaque rows with memcpy, and records field by field.
         self._state_rows = self.state.view(f"V{self.state.itemsize}")
-        self._keys = np.zeros(config.max_flows, KEY)
+        self._state_bytes = self.state.view(np.uint8).reshape(-1)
+        self.keys = _aligned(config.max_flows, KEY)
         self._heads = np.zeros(1 << config.max_flows.bit_length(), np.int32)
         # A secret seed keeps senders from aiming their flows at one slot.
-        self._meta = np.array([0, 0, secrets.randbits(62), 0], np.int64)
+        self._meta = np.array([0, 0, secrets.randbits(62), 0, 0], np.int64)
         self._idle_seconds = config.idle_seconds
         self._chains: dict[str, int] = {}
 
     def __len__(self) -> int:
         return int(self._meta[_COUNT])
 
-    def look_up(self, batch: Batch) -> tuple[Int32s, Bytes, int]:
+    def look_up(
+        self, batch: Batch, flows: Packets | None = None, add: Bools | None = None
+    ) -> tuple[Int32s, Bytes, int]:
         """Each packet's row and side (1 for replies), and how many found the table full.
 
-        A packet without a row has a negative one: `NO_FLOW` or `TABLE_FULL`.
+        A packet without a row has a negative one: `NO_FLOW` or `TABLE_FULL`. `flows` stands in for
+        the packets' own records, and with `add` only the packets where it is true open a flow.
         """
-        rows, sides = np.empty(len(batch), np.int32), np.empty(len(batch), np.uint8)
-        chain, now = self._number(batch.chain), time.monotonic()
-        refused = _look_up(
-            self._heads, self._keys, self._meta, chain, now, batch.packets, rows, sides
-        )
-        return rows, sides, refused
+        flows = batch.packets if flows is None else flows
+        if add is not None and len(add) != len(flows):
+            raise ValueError(f"a mask of {len(add)} for a batch of {len(flows)}")
+        rows, sides = np.empty(len(flows), np.int32), np.empty(len(flows), np.uint8)
+        table = self._heads, self.keys, self._meta, self.number(batch.chain), time.monotonic()
+        add = _EVERY if add is None else add
+        return rows, sides, _look_up(*table, flows, add, self._state_bytes, rows, sides)
 
     def take(self, chain: str, buckets: Bools | None = None) -> Flows:
         """Removes a chain's flows: all, or those of the buckets that are true."""
-        keys = self._keys[: self._meta[_USED]]
-        chosen = keys["chain"] == self._number(chain)
+        return self._take(self.rows(chain, buckets))
+
+    def rows(self, chain: str, buckets: Bools | None = None) -> Int64s:
+        keys = self.keys[: self._meta[_USED]]
+        chosen = keys["chain"] == self.number(chain)
         if buckets is not None:
             chosen &= buckets[keys["bucket"]]
-        return self._take(np.flatnonzero(chosen))
+        return np.flatnonzero(chosen)
 
     def take_idle(self, now: float) -> dict[str, Flows]:
-        """Removes the flows that have been silent too long, by chain."""
-        keys = self._keys[: self._meta[_USED]]
-        rows = np.flatnonzero((keys["chain"] > 0) & (keys["seen"] < now - self._idle_seconds))
-        numbers, names = keys["chain"][rows], list(self._chains)
+        """Removes flows that have been silent too long, by chain. A large table takes turns."""
+        rows = np.empty(min(self._meta[_USED], _SWEEP), np.int64)
+        rows = rows[: _sweep(self.keys, self._meta, now, self._idle_seconds, rows)]
+        numbers, names = self.keys["chain"][rows], list(self._chains)
         return {names[n - 1]: self._take(rows[numbers == n]) for n in np.unique(numbers)}
 
     def put(self, chain: str, flows: Flows) -> Flows:
         """Adds flows from another table. Returns those with no room, or with a row already."""
         rows = np.empty(len(flows.keys), np.int32)
-        number, now = self._number(chain), time.monotonic()
-        _insert(self._heads, self._keys, self._meta, number, now, flows.keys, rows)
+        number, now = self.number(chain), time.monotonic()
+        _insert(self._heads, self.keys, self._meta, number, now, flows.keys, rows)
         added = rows >= 0
         self._state_rows[rows[added]] = flows.state.view(self._state_rows.dtype)[added]
         return Flows(flows.keys[~added], flows.state[~added])
 
     def _take(self, rows: Int64s) -> Flows:
-        keys = self._keys.view(f"V{KEY.itemsize}").take(rows).view(KEY)
+        keys = self.keys.view(f"V{KEY.itemsize}").take(rows).view(KEY)
         state = self._state_rows.take(rows).view(self.state.dtype)
         keys["seen"] = time.monotonic() - keys["seen"]
-        _remove(self._heads, self._keys, self._meta, rows)
+        _remove(self._heads, self.keys, self._meta, rows)
         self._state_rows[rows] = np.zeros(1, self._state_rows.dtype)
         return Flows(keys, state)
 
-    def _number(self, chain: str) -> int:
+    def number(self, chain: str) -> int:
+        """What the `chain` of this chain's keys is. A free row has 0."""
         return self._chains.setdefault(chain, len(self._chains) + 1)

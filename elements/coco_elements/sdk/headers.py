@@ -7,7 +7,7 @@ import numpy as np
 
 from coco_elements.plan import BUCKETS
 from coco_elements.sdk.batch import Batch, Packets
-from coco_elements.sdk.jit import Bytes, Int64s, inline, kernel, wide
+from coco_elements.sdk.jit import Bytes, Int64s, inline, kernel, slicer, wide
 from coco_elements.sdk.octets import get16, get32, get64, mix
 
 # Cores must agree on buckets, so links check this. Raise it when a bucket's flows change.
@@ -24,6 +24,9 @@ LATER_FRAGMENT = 16
 UNREADABLE = 32  # cut off or malformed where a field without its flag should have been
 ARP = 64
 NEIGHBOUR_DISCOVERY = 128
+ECHO = 256  # a ping or its reply, whose identifier stands in for both ports
+ICMP_ERROR = 512
+FOLLOWS = 1024  # a later fragment that has been given the ports of its first
 
 _FRAGMENT_SLOTS = 1024
 
@@ -34,6 +37,11 @@ def address(packet: Any, field: str) -> str:
     if packet["version"] == 4:
         return str(ipaddress.IPv4Address(low))
     return str(ipaddress.IPv6Address(high << 64 | low))
+
+
+@slicer
+def frame_of(data: Bytes, packet: Any) -> Bytes:
+    return data[packet["offset"] : packet["offset"] + packet["length"]]
 
 
 @inline
@@ -132,6 +140,9 @@ def _transport(frame: Bytes, packet: Any) -> None:
         on_link = protocol == ICMPV6 and frame[packet["l3"] + 7] == 255
         if on_link and room >= 8 and 133 <= frame[at] <= 137:
             packet["flags"] |= NEIGHBOUR_DISCOVERY
+        if room >= 8 and wide(frame[at]) in ((0, 8) if protocol == ICMP else (128, 129)):
+            packet["src_port"] = packet["dst_port"] = get16(frame, at + 4)
+            packet["flags"] |= ECHO
     packet["payload"] = at + min(header, room)
 
 
@@ -174,13 +185,14 @@ def _follow_first_fragment(packet: Any, identification: int, firsts: Int64s) -> 
         firsts[slot + 1] = wide(packet["src_port"]) << 16 | packet["dst_port"]
     elif firsts[slot] == tag:
         packet["src_port"], packet["dst_port"] = firsts[slot + 1] >> 16, firsts[slot + 1] & 0xFFFF
+        packet["flags"] |= FOLLOWS
 
 
 @kernel
 def _parse(data: Bytes, packets: Packets, firsts: Int64s, quoted: Packets) -> None:
     for i in range(len(packets)):
         packet = packets[i]
-        frame = data[packet["offset"] : packet["offset"] + packet["length"]]
+        frame = frame_of(data, packet)
         at, ethertype = 12, 0x8100
         while ethertype in (0x8100, 0x88A8, 0x9100) and at + 2 <= len(frame):
             ethertype = get16(frame, at)
@@ -193,9 +205,45 @@ def _parse(data: Bytes, packets: Packets, firsts: Int64s, quoted: Packets) -> No
             _follow_first_fragment(packet, identification, firsts)
         flow = packet
         if _is_icmp_error(frame, packet):
+            packet["flags"] |= ICMP_ERROR
             flow = quoted[0]
             _ip(frame[: packet["end"]], packet["payload"], version, flow)
         packet["bucket"] = flow_hash(flow, BUCKET_VERSION) & BUCKETS - 1
+
+
+@kernel
+def _any_flagged(packets: Packets, flags: int) -> bool:
+    found = 0
+    for i in range(len(packets)):
+        found |= packets[i]["flags"]
+    return bool(found & flags)
+
+
+@kernel
+def _read_quotes(data: Bytes, flows: Packets) -> None:
+    for i in range(len(flows)):
+        flow = flows[i]
+        if flow["flags"] & ICMP_ERROR:
+            _ip(frame_of(data, flow)[: flow["end"]], flow["payload"], flow["version"], flow)
+            flow["src_high"], flow["dst_high"] = flow["dst_high"], flow["src_high"]
+            flow["src_low"], flow["dst_low"] = flow["dst_low"], flow["src_low"]
+            flow["src_port"], flow["dst_port"] = flow["dst_port"], flow["src_port"]
+            flow["flags"] |= ICMP_ERROR
+
+
+def any_flagged(batch: Batch, flags: int) -> bool:
+    return _any_flagged(batch.packets, flags)
+
+
+def flows_of(batch: Batch) -> Packets:
+    """The packets' records, but with each ICMP error as a reply in the flow that it is about.
+
+    Such a record has the quoted packet's offsets and flags, and its two ends swapped.
+    """
+    if not any_flagged(batch, ICMP_ERROR):
+        return batch.packets
+    _read_quotes(batch.data, flows := batch.packets.copy())
+    return flows
 
 
 class Parser:

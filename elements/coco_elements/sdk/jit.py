@@ -41,13 +41,21 @@ def inline(function: F) -> F:
     return cast(F, numba.njit(function, forceinline=True, _nrt=False))
 
 
+def slicer(function: F) -> F:
+    """Marks a helper that returns part of an array. numba allows that only if it is pasted in."""
+    return cast(F, numba.njit(function, inline="always"))
+
+
 def kernel(function: F) -> F:
     """Compiles a loop over arrays. It cannot allocate: the caller passes its outputs in."""
     hints = get_type_hints(function, include_extras=True)
     hints.pop("return", None)
     signature = tuple(_SCALARS.get(hint) or hint.__metadata__[0] for hint in hints.values())
     numba.config.CACHE_LOCATOR_CLASSES = f"{__name__}.CacheLocator"
-    compiled = numba.njit([signature], cache=True, _nrt=False)(function)
+    try:
+        compiled = numba.njit([signature], cache=True, _nrt=False)(function)
+    except OSError:  # A plug-in's kernel that a read-only image was built without.
+        compiled = numba.njit([signature], _nrt=False)(function)
     _kernels.append(compiled)
     return cast(F, compiled)
 

@@ -3,6 +3,7 @@
 from typing import Any, cast
 
 import numba
+from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
@@ -25,6 +26,11 @@ def get64(data: Bytes, at: int) -> int:
 
 
 @inline
+def get48(data: Bytes, at: int) -> int:
+    return get16(data, at) << 32 | get32(data, at + 2)
+
+
+@inline
 def put16(data: Bytes, at: int, value: int) -> None:
     data[at] = value >> 8 & 0xFF
     data[at + 1] = value & 0xFF
@@ -34,6 +40,29 @@ def put16(data: Bytes, at: int, value: int) -> None:
 def put32(data: Bytes, at: int, value: int) -> None:
     put16(data, at, value >> 16)
     put16(data, at + 2, value)
+
+
+@inline
+def put48(data: Bytes, at: int, value: int) -> None:
+    put16(data, at, value >> 32)
+    put32(data, at + 2, value)
+
+
+def _prefetch_for(_: Any, array: Any, at: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, args[0]).data
+        word, pointer = ir.IntType(32), cgutils.voidptr_t
+        kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        address = builder.bitcast(builder.gep(data, [args[1]]), pointer)
+        builder.call(function, [address, word(0), word(3), word(1)])
+        return context.get_dummy_value()
+
+    return numba.void(array, numba.int64), generate
+
+
+# prefetch(array, index) asks for an item ahead of its use. No index can do harm.
+prefetch = cast(Any, intrinsic(_prefetch_for))
 
 
 def _memcpy_for(_: Any, target: Any, to: Any, source: Any, at: Any, size: Any) -> Any:

@@ -6,7 +6,9 @@ from pydantic import Field
 
 from coco.api.schema import SUBDOMAIN, Label, Metadata, Model, Name, Rule, Text
 from coco.api.units import Rate
+from coco_elements.plan import GPE_PORT, VXLAN_PORT
 
+_PORT_KINDS = "vxlan", "nsh", "interface", "generator", "sink"
 _PART = "[A-Za-z0-9]([-A-Za-z0-9]{0,61}[A-Za-z0-9])?"
 Host = Annotated[
     str,
@@ -35,15 +37,40 @@ class Element(Model):
     """The settings of the element's type."""
 
 
-class Vxlan(Model):
-    """Ethernet frames in VXLAN, to and from one peer."""
-
+class Tunnel(Model):
     vni: int = Field(default=1, ge=0, le=(1 << 24) - 1)
     """The VXLAN network identifier."""
     remote: Host | None = None
     """The peer's name or address. If omitted, whoever last sent to this port."""
-    remote_port: int = Field(default=4789, ge=1, le=65535)
+
+
+class Vxlan(Tunnel):
+    """Ethernet frames in VXLAN, to and from one peer."""
+
+    remote_port: int = Field(default=VXLAN_PORT, ge=1, le=65535)
     """The UDP port that the peer listens on."""
+
+
+class Nsh(Tunnel):
+    """The Network Service Header (RFC 8300) in VXLAN-GPE, to and from one peer."""
+
+    remote_port: int = Field(default=GPE_PORT, ge=1, le=65535)
+    """The UDP port that the peer listens on."""
+    spi: int = Field(ge=0, le=(1 << 24) - 1)
+    """The service path that it takes packets from, and sends them on."""
+    si: int = Field(default=255, ge=1, le=255)
+    """The service index that it sends with: one less than the index that leads to this chain."""
+    pass_oam: bool = False
+    """Whether packets with the OAM bit go through the chain like any other."""
+
+
+class Interface(Model):
+    """All frames of a secondary interface. Core pods then run as root, with NET_RAW."""
+
+    name: Annotated[str, Text("[A-Za-z0-9][-A-Za-z0-9_.]*", 15, "must be an interface's name")]
+    """Its name in the pod, or on the machine for coco run."""
+    network: Name | None = None
+    """The NetworkAttachmentDefinition of this namespace that Multus is to make it from."""
 
 
 class Generator(Model):
@@ -70,6 +97,8 @@ class Port(Model):
     """An end of the chain. With no kind given it is VXLAN with VNI 1."""
 
     vxlan: Vxlan | None = None
+    nsh: Nsh | None = None
+    interface: Interface | None = None
     generator: Generator | None = None
     sink: Sink | None = None
     service: Service | None = None
@@ -78,22 +107,25 @@ class Port(Model):
 
     rules = (
         Rule(
-            "[has(self.vxlan), has(self.generator), has(self.sink)].filter(x, x).size() <= 1",
-            lambda p: sum(kind is not None for kind in (p.vxlan, p.generator, p.sink)) <= 1,
-            "a port is only one of vxlan, generator and sink",
+            f"[{', '.join(f'has(self.{kind})' for kind in _PORT_KINDS)}].filter(x, x).size() <= 1",
+            lambda p: sum(getattr(p, kind) is not None for kind in _PORT_KINDS) <= 1,
+            "a port is only one of vxlan, nsh, interface, generator and sink",
         ),
         Rule(
-            "!has(self.service) || !(has(self.generator) || has(self.sink))",
-            lambda p: not p.service or not (p.generator or p.sink),
-            "only a vxlan port has a service",
+            "!has(self.service) || !(has(self.interface) || has(self.generator) || has(self.sink))",
+            lambda p: not p.service or not (p.interface or p.generator or p.sink),
+            "only a vxlan or nsh port has a service",
         ),
         Rule(
             "!has(self.service) || self.service.type == 'ClusterIP'"
-            " || (has(self.vxlan) && has(self.vxlan.remote))",
+            " || (has(self.vxlan) && has(self.vxlan.remote))"
+            " || (has(self.nsh) && has(self.nsh.remote))",
             lambda p: (
-                not p.service or p.service.type == "ClusterIP" or (p.vxlan and p.vxlan.remote)
+                not p.service
+                or p.service.type == "ClusterIP"
+                or (p.vxlan or p.nsh or Vxlan()).remote
             ),
-            "NodePort and LoadBalancer hide the sender's address, so they need vxlan.remote",
+            "NodePort and LoadBalancer hide the sender's address, so they need a remote",
         ),
     )
 
@@ -153,6 +185,15 @@ class ChainSpec(Model):
             "self.elements.all(a, self.elements.exists_one(b, a.name == b.name))",
             lambda spec: len({element.name for element in spec.elements}) == len(spec.elements),
             "each element needs a name of its own",
+        ),
+        Rule(
+            "!has(self.ingress.interface) || !has(self.egress.interface)"
+            " || self.ingress.interface.name != self.egress.interface.name",
+            lambda s: (
+                not (s.ingress.interface and s.egress.interface)
+                or s.ingress.interface.name != s.egress.interface.name
+            ),
+            "ingress and egress need an interface each",
         ),
     )
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from pydantic import ValidationError
 
-from coco.api import documents, errors
+from coco.api import documents, errors, rule_maps
 from coco.api.chain import ServiceChain
 from coco.api.documents import Document
 from coco.api.profile import ElementProfile
@@ -108,7 +108,16 @@ def load(files: Iterable[tuple[str, bytes]]) -> Manifests:
     sources: dict[tuple[str, str, str], _Source] = {}
     chains: dict[str, list[ServiceChain]] = defaultdict(list)
     profiles: dict[str, dict[str, ElementProfile]] = defaultdict(dict)
+    maps: dict[str, dict[str, dict[str, str]]] = defaultdict(dict)
     for source in _sources(files, found.mistakes):
+        match source.document.value:
+            case {
+                "apiVersion": "v1",
+                "kind": "ConfigMap",
+                "metadata": {"name": str(title), **more},
+            }:
+                home = str(more.get("namespace") or "default")
+                maps[home][title] = rule_maps.texts(source.document.value)
         resource = _parse(source.document.value)
         if isinstance(resource, list):
             found.mistakes += map(source.mistake, resource)
@@ -127,7 +136,10 @@ def load(files: Iterable[tuple[str, bytes]]) -> Manifests:
     # A profile that could not be read is not missing, and its chains need no second message.
     hidden = {"ProfileNotFound"} if found.mistakes else set()
     for namespace, resources in chains.items():
-        requests = {r.metadata.name: resolve(r, profiles[namespace]) for r in resources}
+        requests = {
+            r.metadata.name: resolve(r, profiles[namespace], None, maps[namespace])
+            for r in resources
+        }
         found.requests[namespace] = requests
         problems = [(name, p) for name, r in requests.items() for p in r.problems]
         problems += _conflicts({name: r.chain for name, r in requests.items() if r.chain})

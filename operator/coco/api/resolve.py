@@ -7,18 +7,28 @@ from typing import Any, Literal, NamedTuple
 
 from pydantic import ValidationError
 
-from coco.api import costs, errors
-from coco.api.chain import ChainSpec, Port, ServiceChain, Toleration, Vxlan, check_label_key
+from coco.api import costs, errors, rule_maps
+from coco.api.chain import (
+    ChainSpec,
+    Interface,
+    Port,
+    ServiceChain,
+    Toleration,
+    Vxlan,
+    check_label_key,
+)
 from coco.api.profile import Cost, ElementProfile, ProfileSpec
 from coco.api.schema import GROUP
 from coco.api.status import Problem
 from coco.api.units import Load, parse_rate
-from coco_elements.catalog import BUILTIN
+from coco_elements.catalog import BUILTIN, plugins
 from coco_elements.plan import (
     EGRESS,
     INGRESS,
     ElementPlan,
     GeneratorPlan,
+    InterfacePlan,
+    NshPlan,
     PortPlan,
     VxlanPlan,
     Wire,
@@ -36,6 +46,8 @@ class Pool(Wire):
     image: str | None = None
     node_selector: tuple[tuple[str, str], ...] = ()
     tolerations: tuple[Toleration, ...] = ()
+    # A pod cannot be given an interface later, so every core of the pool has them all.
+    interfaces: tuple[Interface, ...] = ()
     # Stands in for `image`. When it changes, chains move to new pods as for any change of pool.
     default_image: str | None = None
 
@@ -99,15 +111,17 @@ def _port(name: str, port: Port, spec: ChainSpec) -> Step:
         load = parse_rate(port.generator.rate or spec.throughput, spec.packet_size)
         size, flows = spec.packet_size, port.generator.flows
         return port_step(name, GeneratorPlan(pps=load.mpps * 1e6, packet_size=size, flows=flows))
-    vxlan = port.vxlan or Vxlan()
-    plan = VxlanPlan(
-        vni=vxlan.vni, remote=vxlan.remote, remote_port=vxlan.remote_port, mtu=port.mtu
-    )
+    if port.interface:
+        return port_step(name, InterfacePlan(name=port.interface.name, mtu=port.mtu))
+    fields = {**dict(port.nsh or port.vxlan or Vxlan()), "mtu": port.mtu}
+    plan = (NshPlan if port.nsh else VxlanPlan).model_validate(fields)
     return port_step(name, plan, port.service.type if port.service else "ClusterIP")
 
 
-@lru_cache(maxsize=4096)
-def _config_problems(kind: str, config: str) -> list[Problem]:
+@lru_cache(maxsize=256)
+def config_problems(kind: str, config: str) -> list[Problem]:
+    if kind not in BUILTIN:
+        return []  # Only a core loads a plug-in, so the core checks its config.
     try:
         BUILTIN[kind].config.model_validate_json(config)
     except ValidationError as error:
@@ -122,7 +136,9 @@ def _without_nulls(value: Any) -> Any:
     return [_without_nulls(item) for item in value] if isinstance(value, list) else value
 
 
-def _profile(name: str, profiles: Mapping[str, ElementProfile | Problem]) -> ProfileSpec | Problem:
+def _profile(
+    name: str, profiles: Mapping[str, ElementProfile | Problem], image: str | None
+) -> ProfileSpec | Problem:
     known = ", ".join(sorted(BUILTIN))
     if (profile := profiles.get(name)) is None:
         if name in BUILTIN:
@@ -131,18 +147,23 @@ def _profile(name: str, profiles: Mapping[str, ElementProfile | Problem]) -> Pro
         return Problem("ProfileNotFound", message)
     if isinstance(profile, Problem):
         return Problem("InvalidProfile", f"ElementProfile {name} is invalid: {profile.message}")
-    if profile.spec.type not in BUILTIN:
-        message = f"ElementProfile {name} has the type {profile.spec.type}, not one of {known}"
-        return Problem("UnknownType", message)
+    if (kind := profile.spec.type) not in BUILTIN and kind not in plugins() and not image:
+        message = f"ElementProfile {name} has the type {kind}, not one of {known}"
+        return Problem("UnknownType", f"{message}; a plug-in needs the chain's image")
+    if kind not in BUILTIN and not profile.spec.cpu:
+        message = f"ElementProfile {name} needs cpu, since {kind} is a plug-in: see coco profile"
+        return Problem("InvalidProfile", message)
     return profile.spec
 
 
 def _pool(spec: ChainSpec, default_image: str | None) -> Pool:
+    ports = spec.ingress, spec.egress
     return Pool(
         cpu_policy=spec.cpu_policy,
         image=spec.image,
         node_selector=tuple(sorted((spec.node_selector or {}).items())),
         tolerations=tuple(sorted(set(spec.tolerations or ()), key=repr)),
+        interfaces=tuple(sorted({p.interface for p in ports if p.interface}, key=repr)),
         default_image=None if spec.image else default_image,
     )
 
@@ -151,6 +172,7 @@ def resolve(
     resource: ServiceChain,
     profiles: Mapping[str, ElementProfile | Problem],
     default_image: str | None = None,
+    config_maps: rule_maps.Maps | None = None,
 ) -> Request:
     spec, meta = resource.spec, resource.metadata
     steps, configs, problems = [], {}, []
@@ -167,12 +189,16 @@ def resolve(
             problems.append(Problem("InvalidSpec", str(error), ("spec", "nodeSelector", key)))
     for index, element in enumerate(spec.elements):
         at = "spec", "elements", index
-        profile = _profile(element.profile, profiles)
+        profile = _profile(element.profile, profiles, spec.image)
         if isinstance(profile, Problem):
             problems.append(profile._replace(field=(*at, "profile")))
             continue
-        config = json.dumps(_without_nulls(element.config or {}), sort_keys=True, default=repr)
-        for problem in _config_problems(profile.type, config):
+        settings = rule_maps.fill_in(_without_nulls(element.config or {}), config_maps or {})
+        if isinstance(settings, Problem):
+            problems.append(settings._replace(field=(*at, "config", *settings.field)))
+            continue
+        config = json.dumps(settings, sort_keys=True, default=repr)
+        for problem in config_problems(profile.type, config):
             problems.append(problem._replace(field=(*at, "config", *problem.field)))
         configs[digest(config)] = config
         title = element.name if element.shared else f"{meta.name}/{element.name}"

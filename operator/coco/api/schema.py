@@ -79,9 +79,8 @@ _LABEL = "[a-z0-9]([-a-z0-9]*[a-z0-9])?"
 SUBDOMAIN = rf"{_LABEL}(\.{_LABEL})*"
 _LETTERS = "and begin and end with a letter or digit"
 Label = Annotated[str, Text(_LABEL, 63, f"must be lower-case letters, digits and '-', {_LETTERS}")]
-Name = Annotated[
-    str, Text(SUBDOMAIN, 253, f"must be lower-case letters, digits, '-' and '.', {_LETTERS}")
-]
+NAME = Text(SUBDOMAIN, 253, f"must be lower-case letters, digits, '-' and '.', {_LETTERS}")
+Name = Annotated[str, NAME]
 
 
 class Metadata(Model):

@@ -23,7 +23,7 @@ class Condition(_Status):
     """One aspect of the chain's state."""
 
     type: str
-    """Ready, Reconciling, Stalled, Pinned, RemotesResolved, Scalable, Resized or Metered."""
+    """Ready, Reconciling, Stalled, or a remark such as Pinned, Scalable or Profiled."""
     status: Literal["True", "False", "Unknown"]
     """Whether it holds."""
     reason: str

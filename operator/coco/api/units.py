@@ -1,18 +1,11 @@
 """Rates as people write them, and as the model counts them."""
 
-import re
 from typing import Annotated, NamedTuple
 
 from coco.api.schema import Text
+from coco_elements import rates
 
-# A small m or g is taken only where the unit cannot mean bytes: nobody knows what mb/s means.
-_UNIT = "([kKMGT]i?)?(B/s|Bps|b/s)|[kKmMgGT]?(bps|bit/s|bit|pps)"
-_ABOVE_ZERO = r"0*[1-9][0-9]*(\.[0-9]+)?|0*\.0*[1-9][0-9]*"
-RATE = Text(
-    f"({_ABOVE_ZERO}) ?({_UNIT})",
-    32,
-    "must be a rate above zero with a unit, such as 50MB/s, 400Mbps or 100kpps",
-)
+RATE = Text(rates.PATTERN, rates.LONGEST, rates.EXPECTED)
 Rate = Annotated[str, RATE]
 
 
@@ -30,12 +23,7 @@ class Load(NamedTuple):
 
 
 def parse_rate(text: str, packet_size: int) -> Load:
-    parts = re.fullmatch(r"([0-9.]+) ?([kKmMgGT]?)(i?)(.+)", RATE.check(text))
-    assert parts
-    number, prefix, binary, unit = parts.groups()
-    scale = (1024 if binary else 1000) ** " kmgt".index(prefix.lower() or " ")
-    millions = float(number) * (scale / 1e6)
-    if unit == "pps":
+    millions, of_packets = rates.parse(text)
+    if of_packets:
         return Load(millions * packet_size, millions)
-    mbps = millions if unit.startswith("B") else millions / 8
-    return Load(mbps, mbps / packet_size)
+    return Load(millions, millions / packet_size)

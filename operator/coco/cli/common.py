@@ -81,8 +81,14 @@ def add_policy(parser: argparse.ArgumentParser) -> None:
         parser.add_argument(flag, type=number(float, 0), default=default, metavar="S", help=text)
 
 
+def add_trust(parser: argparse.ArgumentParser) -> None:
+    text = "scale by an element's profile also where it is seen to cost less"
+    parser.add_argument("--trust-profiles", action="store_true", help=text)
+
+
 def policy(arguments: argparse.Namespace) -> Policy:
-    return Policy(getattr(arguments, "policy", "coco"), arguments.cooldown, arguments.quiet)
+    name, trusting = vars(arguments).get("policy", "coco"), vars(arguments).get("trust_profiles")
+    return Policy(name, arguments.cooldown, arguments.quiet, bool(trusting))
 
 
 def http_url(text: str) -> str:

@@ -6,10 +6,10 @@ import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from coco.cli import demo, operator, plan, run, simulate, validate
+from coco.cli import demo, operator, plan, profile, run, simulate, validate
 from coco.cli.common import Failure, print_json
 
-VERBS = (validate, plan, run, simulate, demo, operator)
+VERBS = (validate, plan, run, simulate, demo, profile, operator)
 
 
 def parser() -> argparse.ArgumentParser:

@@ -18,6 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--log-level", choices=["debug", "info", "warning", "error"], default="info")
     common.add_headroom(parser)
     common.add_policy(parser)
+    common.add_trust(parser)
     common.add_prometheus(parser)
 
 

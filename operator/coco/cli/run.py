@@ -6,8 +6,7 @@ from pathlib import Path
 
 from coco.api.manifests import Manifests, Mistake
 from coco.api.resolve import port_step
-from coco.cli import common
-from coco_elements import capture
+from coco.cli import captures, common
 from coco_elements.plan import EGRESS, INGRESS, PcapPlan
 
 
@@ -15,6 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_manifests(parser)
     common.add_placement(parser)
     common.add_policy(parser)
+    common.add_trust(parser)
     add = parser.add_argument
     add("--pcap", type=Path, metavar="IN", help="feed this capture to the first chain, then stop")
     add("--out", type=Path, metavar="OUT", help="write what leaves that chain to this pcap file")
@@ -25,13 +25,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=ipaddress.ip_address,
         default="127.0.0.1",
         metavar="ADDRESS",
-        help="of the VXLAN ports (default 127.0.0.1)",
+        help="of the VXLAN and NSH ports (default 127.0.0.1)",
     )
     add(
         "--port",
         type=common.number(int, 1, 65534),
         default=20000,
-        help="VXLAN ports get the first free UDP ports from here on (default 20000)",
+        help="those ports get the first free UDP ports from here on (default 20000)",
     )
 
 
@@ -48,24 +48,15 @@ def _check_writable(path: Path, source: Path | None) -> None:
         raise _bad_file(path, f"cannot be written: {error.strerror}") from None
 
 
-def _needs_nanoseconds(path: Path) -> bool:
-    """Reads the whole capture, so that a damaged one is refused before anything runs."""
-    try:
-        if path.exists() and not path.is_file():
-            raise _bad_file(path, "is not a regular file")
-        return sum(frame.time % 1000 for frame in capture.read(path)) > 0
-    except OSError as error:
-        raise _bad_file(path, f"cannot be read: {error.strerror}") from None
-    except capture.CaptureError as error:
-        raise _bad_file(path, str(error)) from None
-
-
 def _use_capture(found: Manifests, source: Path, target: Path | None) -> None:
     requests = next(iter(found.requests.values()))
     name, request = next(iter(requests.items()))
     assert request.chain
+    survey = captures.survey(source)
     writer = PcapPlan(
-        write=str(target.resolve()) if target else None, nanoseconds=_needs_nanoseconds(source)
+        write=str(target.resolve()) if target else None,
+        nanoseconds=survey.nanoseconds,
+        link_type=survey.link_type,
     )
     reader = port_step(INGRESS, PcapPlan(read=str(source.resolve())))
     steps = reader, *request.chain.steps[1:-1], port_step(EGRESS, writer)

@@ -116,7 +116,7 @@ def _introduce(run: Run, console: Console) -> None:
             for side, endpoint in (("ingress", status.ingress), ("egress", status.egress)):
                 if endpoint:
                     where = f"{endpoint.address} port {endpoint.port}"
-                    console.print(f"{run.title(namespace, name)}:{side} takes VXLAN on {where}")
+                    console.print(f"{run.title(namespace, name)}:{side} takes packets on {where}")
     if max(run.cpus.used.values()) > 1:
         console.print("There are more cores than CPUs here, so some cores share one.")
 

@@ -36,6 +36,7 @@ class PortName(NamedTuple):
 
 class Exposure(NamedTuple):
     service_type: str
+    service_port: int
     listen_port: int
     cores: frozenset[str]  # that peers' packets are to reach
 

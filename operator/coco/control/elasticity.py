@@ -12,6 +12,7 @@ from coco.control.settings import Settings
 from coco.metrics.meter import Meter
 from coco.scaling import demand, learning, limits
 from coco.scaling.decisions import CALLED_OFF, Decision
+from coco.scaling.departures import Departures
 from coco.scaling.readings import Reading
 from coco.scaling.scaler import Scaler
 from coco.scaling.sizing import Sizer
@@ -33,6 +34,7 @@ class Elasticity:
         self.flowing = False  # some packets were seen lately
         self._meter = Meter(settings.prometheus_url)
         self._scaler = Scaler(settings.policy)
+        self._departures = Departures()
         self._learnt: dict[str, float] = {}
         self._limited_at = -_LIMIT_SECONDS
         self._failing_since: dict[str, float] = {}
@@ -49,7 +51,7 @@ class Elasticity:
         """`problems` are those of cores."""
         layout = self._call_off(now, layout, problems)
         readings = self._meter.read(reports)
-        asked = self._demand(layout, readings, reports)
+        asked = self._demand(now, layout, readings, reports)
         paused = {name for name, request in seen.requests.items() if request.paused}
         # A capture is read as fast as the chain takes it, which is no overload.
         paused |= {
@@ -79,6 +81,8 @@ class Elasticity:
         for name, entry in layout.chains.items():
             if why := _PAUSED if seen.requests[name].paused else limited.get(name):
                 found[name]["Scalable"] = why
+            if why := self._departures.problems.get(name):
+                found[name]["Profiled"] = why
             for core in sorted(entry.running_cores):
                 if core in self._meter.problems:
                     found[name].setdefault("Metered", self._meter.problems[core])
@@ -87,7 +91,11 @@ class Elasticity:
         return found
 
     def _demand(
-        self, layout: Layout, readings: Mapping[str, Reading], reports: Mapping[str, CoreReport]
+        self,
+        now: float,
+        layout: Layout,
+        readings: Mapping[str, Reading],
+        reports: Mapping[str, CoreReport],
     ) -> demand.Demand:
         running = {
             name: (entry.wanted.chain, entry.running_cores)
@@ -96,9 +104,11 @@ class Elasticity:
         }
         chains = {name: chain for name, (chain, _) in running.items()}
         draft = self._scaler.draft
-        if draft and (self._learnt or any(reading.pressed for reading in readings.values())):
-            self._learnt = learning.learn(self._learnt, readings, chains, draft.links())
-        return demand.estimate(running, readings, reports, self._learnt)
+        links, trusting = draft.links() if draft else {}, self._scaler.policy.trust_profiles
+        self._learnt = learning.learn(self._learnt, readings, chains, links)
+        self._departures.step(now, readings, chains)
+        costs = learning.corrections(self._learnt, readings, chains, links, trusting)
+        return demand.estimate(running, readings, reports, costs)
 
     def _call_off(self, now: float, layout: Layout, problems: Mapping[str, Problem]) -> Layout:
         self._failing_since = {core: self._failing_since.get(core, now) for core in problems}

@@ -16,7 +16,7 @@ from coco.control.layout import Layout
 from coco.control.plans import plans_for
 from coco.control.settings import Settings
 from coco.control.status import Facts
-from coco_elements.plan import EGRESS, VxlanPlan
+from coco_elements.plan import EGRESS, GPE_PORT, VXLAN_PORT, NshPlan, TunnelPlan
 
 _IDLE_SECONDS = 1.0
 _BUSY_SECONDS = 0.1
@@ -127,10 +127,11 @@ class Loop:
             for step in (*(live.placed.chain.steps if live else ()), *entry.wanted.chain.steps):
                 if step.service_type:
                     stage = stages.get(step.name)
-                    owners = stage.owners if stage and isinstance(stage.work, VxlanPlan) else ()
+                    owners = stage.owners if stage and isinstance(stage.work, TunnelPlan) else ()
                     port = entry.listen_port + (step.name == EGRESS)
+                    usual = GPE_PORT if isinstance(step.work, NshPlan) else VXLAN_PORT
                     found[PortName(name, step.name)] = Exposure(
-                        step.service_type, port, frozenset(owners)
+                        step.service_type, usual, port, frozenset(owners)
                     )
         return found
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from coco.control.layout import Entry, Layout, Live
 from coco.placement.placed import Placed, cores_of
-from coco_elements.plan import EGRESS, Route, Stage, VxlanPlan
+from coco_elements.plan import EGRESS, Route, Stage, TunnelPlan
 from coco_elements.report import ChainReport, CoreReport
 
 
@@ -73,15 +73,15 @@ def _drop_relays(entry: Entry, view: View, everywhere: bool) -> Entry:
 
 
 def route_for(placed: Placed, listen_port: int, epoch: int, before: Route | None = None) -> Route:
-    """A VXLAN port keeps listening on the cores that had it in `before`."""
+    """A tunnel port keeps listening on the cores that had it in `before`."""
     old = {stage.name: stage for stage in before.stages} if before else {}
     stages = []
     for step in placed.chain.steps:
         work, shares = step.work, placed.shares[step.name]
         relays: set[str] = set()
-        if isinstance(work, VxlanPlan):
+        if isinstance(work, TunnelPlan):
             work = work.model_copy(update={"listen_port": listen_port + (step.name == EGRESS)})
-            if (stage := old.get(step.name)) and isinstance(stage.work, VxlanPlan):
+            if (stage := old.get(step.name)) and isinstance(stage.work, TunnelPlan):
                 relays = {*stage.owners, *stage.relays} - {share.core for share in shares}
         stages.append(Stage(name=step.name, work=work, shares=shares, relays=tuple(sorted(relays))))
     return Route(epoch=epoch, stages=tuple(stages))

@@ -12,16 +12,24 @@ from coco.control.plans import claims
 from coco.placement.placed import Placed, cores_of
 from coco.scaling.limits import Limits
 from coco_elements.plan import EGRESS, INGRESS
-from coco_elements.report import CoreReport, StageReport
+from coco_elements.report import BAD_CONFIG, RAISED, CoreReport, StageReport
 
 # Waiting for one of these is the normal course of things, and no cause for a warning.
 PROGRESSING = frozenset({"Starting", "Updating"})
+# The chain runs, but an element raises on some or all of its packets.
+ELEMENT_FAILED = "ElementFailed"
 
 
 def cpu_list(cpus: Sequence[int]) -> str:
     """As Linux writes it: 0-3,8."""
     runs = [[cpu for _, cpu in run] for _, run in groupby(enumerate(cpus), lambda p: p[1] - p[0])]
     return ",".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+
+
+def _stage_problem(step: str, error: str) -> Problem:
+    reasons = {BAD_CONFIG: "InvalidConfig", RAISED: ELEMENT_FAILED}
+    reason = next((r for start, r in reasons.items() if error.startswith(start)), "StageFailed")
+    return Problem(reason, f"{step}: {error}"[:500])
 
 
 def _condition(kind: str, holds: bool, why: Problem) -> Condition:
@@ -93,8 +101,8 @@ class Facts:
     def _failure(self, name: str, entry: Entry) -> Problem | None:
         if not entry.live or entry.live.placed.chain != entry.wanted.chain:
             return None  # The version that failed is already being replaced.
-        errors = (f"{step}: {s.error}" for step, s in self._stages(name, entry) if s.error)
-        return next((Problem("StageFailed", error[:500]) for error in errors), None)
+        errors = ((step, s.error) for step, s in self._stages(name, entry) if s.error)
+        return next((_stage_problem(*error) for error in errors), None)
 
     def _waits(self, name: str, entry: Entry) -> Iterator[Problem]:
         live = entry.live

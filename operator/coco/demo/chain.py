@@ -21,11 +21,14 @@ HOME |= dict.fromkeys(("logger", "analyzer", "alert", EGRESS), SECOND)
 
 def _configs() -> dict[str, object]:
     chance = random.Random(1)
+    literals = ({"hex": chance.randbytes(12).hex()} for _ in range(5000))
+    words = ((chance.randbytes(3).hex(), chance.randbytes(2).hex()) for _ in range(100))
+    regexes = ({"regex": rf"(?i){first}\w{{1,20}}={second}"} for first, second in words)
     return {
         "classifier": {"rules": [{"action": "drop", "src": f"10.{i}.0.0/16"} for i in range(100)]},
         # A logger that only counts costs too little for its move to relieve anything.
         "logger": {"payloadCrc": True},
-        "analyzer": {"signatures": [{"hex": chance.randbytes(12).hex()} for _ in range(100)]},
+        "analyzer": {"signatures": [*literals, *regexes]},
         "alert": {},
     }
 

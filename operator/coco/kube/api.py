@@ -14,6 +14,7 @@ Object = dict[str, Any]
 MANAGED_BY = {"app.kubernetes.io/managed-by": "coco-sfc"}
 _TIMEOUT_SECONDS = 20
 _ATTEMPTS = 3
+_METADATA = "application/json;as=PartialObjectMetadataList;g=meta.k8s.io;v=v1"
 
 
 class Kind(NamedTuple):
@@ -74,7 +75,9 @@ class Api:
     async def close(self) -> None:
         await self._client.close()
 
-    async def request(self, method: str, path: str, body: object = None, **query: str) -> Object:
+    async def request(
+        self, method: str, path: str, body: object = None, metadata_only: bool = False, **query: str
+    ) -> Object:
         content = "application/json"
         if method == "PATCH":
             flavour = "strategic-merge" if path.endswith("/resize") else "merge"
@@ -86,7 +89,10 @@ class Api:
                 method,
                 path,
                 query_params=[(key, value) for key, value in query.items() if value],
-                header_params={"Accept": "application/json", "Content-Type": content},
+                header_params={
+                    "Accept": _METADATA if metadata_only else "application/json",
+                    "Content-Type": content,
+                },
                 body=body,
                 auth_settings=["BearerToken"],
             )

@@ -34,6 +34,7 @@ class KubeBackend:
         objects = self._objects
         for kind in WATCHED:
             await objects.refresh(kind)
+        await self._requests.maps.refresh()
         budget = quota.budget(objects[QUOTAS].values(), objects[PODS].values(), self._options)
         return Observation(self._requests.read(), self._cores.states(), budget)
 

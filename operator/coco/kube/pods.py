@@ -1,5 +1,6 @@
 """A core pod: what it looks like, and what its status says."""
 
+import json
 import secrets
 
 from coco.api.resolve import Pool
@@ -13,6 +14,7 @@ from coco_elements.plan import CONTROL_PORT, LINK_PORT, Peer
 
 # What the pod was made for. One that no longer matches is replaced.
 IDENTITY = f"{GROUP}/identity"
+_NETWORKS = "k8s.v1.cni.cncf.io/networks"
 _STATE = "/var/lib/coco"
 _STARTING = {"ContainerCreating", "PodInitializing"}
 
@@ -63,9 +65,11 @@ def build(
         "securityContext": {
             "allowPrivilegeEscalation": False,
             "readOnlyRootFilesystem": True,
-            "capabilities": {"drop": ["ALL"]},
+            "capabilities": {"drop": ["ALL"]} | ({"add": ["NET_RAW"]} if pool.interfaces else {}),
         },
     }
+    # Kubernetes has no ambient capabilities, so an added one reaches only root.
+    user: Object = {"runAsUser": 0} if pool.interfaces else {"runAsNonRoot": True}
     spec = {
         "containers": [container],
         "volumes": [{"name": "state", "emptyDir": {}}],
@@ -75,9 +79,12 @@ def build(
         "tolerations": [
             toleration.model_dump(exclude_none=True) for toleration in pool.tolerations
         ],
-        "securityContext": {"runAsNonRoot": True, "seccompProfile": {"type": "RuntimeDefault"}},
+        "securityContext": user | {"seccompProfile": {"type": "RuntimeDefault"}},
     }
-    return {"metadata": metadata | {"annotations": {IDENTITY: identity}}, "spec": spec}
+    annotations = {IDENTITY: identity}
+    if attached := [{"name": i.network, "interface": i.name} for i in pool.interfaces if i.network]:
+        annotations[_NETWORKS] = json.dumps(attached)
+    return {"metadata": metadata | {"annotations": annotations}, "spec": spec}
 
 
 def container(pod: Object) -> Object:

@@ -9,6 +9,7 @@ from coco.api.resolve import PAUSE, Request, resolve
 from coco.api.status import Problem
 from coco.kube.api import CHAINS, PROFILES, Object
 from coco.kube.objects import Objects, is_leaving
+from coco.kube.rule_maps import RuleMaps
 
 
 def _version(item: Object) -> tuple[str, int, str | None]:
@@ -26,6 +27,7 @@ def _profile(item: Object) -> ElementProfile | Problem:
 class Requests:
     def __init__(self, objects: Objects, default_image: str) -> None:
         self._objects, self._image = objects, default_image
+        self.maps = RuleMaps(objects)
         self._profile_versions: object = None
         self._profiles: dict[str, ElementProfile | Problem] = {}
         self._known: dict[object, Request] = {}
@@ -33,7 +35,8 @@ class Requests:
     def read(self) -> dict[str, Request]:
         """Oldest first."""
         profiles = self._objects[PROFILES]
-        if (versions := [_version(item) for item in profiles.values()]) != self._profile_versions:
+        versions = [_version(item) for item in profiles.values()], self.maps.versions
+        if versions != self._profile_versions:
             self._profiles = {name: _profile(item) for name, item in profiles.items()}
             self._profile_versions, self._known = versions, {}
         chains = [item for item in self._objects[CHAINS].values() if not is_leaving(item)]
@@ -44,7 +47,8 @@ class Requests:
 
     def _request(self, item: Object) -> Request:
         try:
-            return resolve(ServiceChain.model_validate(item), self._profiles, self._image)
+            chain = ServiceChain.model_validate(item)
+            return resolve(chain, self._profiles, self._image, self.maps.texts)
         except ValidationError as error:
             uid, generation, pause = _version(item)
             problems = tuple(errors.problems(error, "InvalidSpec"))

@@ -10,12 +10,10 @@ from coco.kube import names
 from coco.kube.api import PODS, SERVICES, ApiError, Object
 from coco.kube.objects import Objects, is_leaving
 
-VXLAN_PORT = 4789
-
 
 def _build(port: PortName, exposure: Exposure, layout: Layout) -> Object:
     name = names.service_name(port)
-    target = {"name": "vxlan", "protocol": "UDP", "port": VXLAN_PORT}
+    target = {"name": "tunnel", "protocol": "UDP", "port": exposure.service_port}
     return {
         "metadata": names.metadata(name, "port", [layout.chains[port.chain].wanted.chain]),
         "spec": {
@@ -30,8 +28,8 @@ def _endpoint(service: Object) -> Endpoint:
     spec = service["spec"]
     balancers = service.get("status", {}).get("loadBalancer", {}).get("ingress", ())
     outside = next(filter(None, (b.get("ip") or b.get("hostname") for b in balancers)), None)
-    node_port = spec["ports"][0].get("nodePort")
-    return Endpoint(address=outside or spec["clusterIP"], port=VXLAN_PORT, node_port=node_port)
+    port, node_port = spec["ports"][0]["port"], spec["ports"][0].get("nodePort")
+    return Endpoint(address=outside or spec["clusterIP"], port=port, node_port=node_port)
 
 
 async def _label_pods(objects: Objects, ports: Mapping[PortName, Exposure]) -> None:

@@ -12,9 +12,11 @@ from pathlib import Path
 import aiohttp
 
 from coco.api.resolve import Request
+from coco.api.status import ChainStatus
 from coco.control.client import CoreError
 from coco.control.loop import Loop
 from coco.control.settings import Settings
+from coco.control.status import ELEMENT_FAILED
 from coco.local.backend import Cpus, LocalBackend
 from coco.local.process import LOOPBACK, RUNTIME, environment
 from coco_elements.report import ChainReport
@@ -61,6 +63,11 @@ def _free_ports(address: str, count: int, among: range) -> range:
     raise RunError(f"cannot listen on UDP ports of {address} from {among.start} on: {cause}")
 
 
+def _raises(status: ChainStatus) -> bool:
+    """It costs that chain packets, and is no cause to stop the others."""
+    return any(condition.reason == ELEMENT_FAILED for condition in status.conditions or ())
+
+
 class Run:
     """One loop for each namespace. Chains are named NAMESPACE/NAME when there are several."""
 
@@ -85,7 +92,8 @@ class Run:
                 self._last[namespace, report.incarnation] = report.chains
             for name, status in loop.statuses.items():
                 ready = status.condition("Ready")
-                if ready and (status.holds("Stalled") or ready.reason == "CoreExited"):
+                stalled = status.holds("Stalled") and not _raises(status)
+                if ready and (stalled or ready.reason == "CoreExited"):
                     raise RunError(f"chain {self.title(namespace, name)}: {ready.message}")
         return pause
 
@@ -96,7 +104,8 @@ class Run:
                 reason, message, _ = backend.decisions.pop(0)
                 yield f"{reason}: {message}"
         statuses = (status for loop in self.loops.values() for status in loop.statuses.values())
-        limited = {f"{c.reason}: {c.message}" for s in statuses if (c := s.condition("Scalable"))}
+        conditions = (s.condition("Ready" if _raises(s) else "Scalable") for s in statuses)
+        limited = {f"{c.reason}: {c.message}" for c in conditions if c}
         yield from sorted(limited - self._limited)
         self._limited = limited
 
@@ -105,7 +114,8 @@ class Run:
         while True:
             await self.step()
             statuses = [status for loop in self.loops.values() for status in loop.statuses.values()]
-            if not (waiting := [s.condition("Ready") for s in statuses if not s.holds("Ready")]):
+            unready = [s for s in statuses if not s.holds("Ready") and not _raises(s)]
+            if not (waiting := [status.condition("Ready") for status in unready]):
                 return
             if time.monotonic() > deadline and waiting[0]:
                 raise RunError(f"not ready after {_START_SECONDS} s: {waiting[0].message}")

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 from coco.api.resolve import Chain, Pool, Step
 from coco.api.units import Load
-from coco.placement.model import CostModel, total
+from coco.placement.model import CostModel, NoRoom, total
 from coco.placement.split import Part, split
+from coco_elements.plan import InterfacePlan
 
 
 class Node(NamedTuple):
@@ -76,7 +77,10 @@ def build(chains: Iterable[Chain], model: CostModel) -> Graph:
     for (title, pool), uses in users.items():
         step = uses[0][1]
         loads = {chain.name: chain.load for chain, _ in uses}
-        for parts in split(title, step.cost, loads, 1 if step.is_port else 2, model):
+        replicas = split(title, step.cost, loads, 1 if step.is_port else 2, model)
+        if len(replicas) > 1 and isinstance(step.work, InterfacePlan):
+            raise NoRoom(f"{title} needs more than a core, and an interface cannot be split")
+        for parts in replicas:
             load = total(loads[part.chain].times(1 / part.of) for part in parts)
             for part in parts:
                 places[part.chain, step.name].append((len(nodes), part))

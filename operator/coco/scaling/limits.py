@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping
 
+from coco.placement.model import SLACK
 from coco.scaling.draft import Draft
 from coco_elements import shares
 
@@ -31,7 +32,8 @@ def follow(limits: Limits, draft: Draft) -> Limits:
         divided = shares.divide(list(needs.values()), [reserved[key] for key in needs])
         for (key, need), share in zip(needs.items(), divided, strict=True):
             current = limits.get(key, reserved[key])
-            wanted = max(reserved[key], min(1, _MARGIN * min(need, share)))
+            above = need > reserved[key] + SLACK
+            wanted = max(reserved[key], min(1, _MARGIN * min(need, share)) if above else 0)
             if abs(wanted - current) > max(_LEAST_BAND, _BAND * current):
                 current = round(wanted, 3)
             if current > reserved[key] + 1e-3:

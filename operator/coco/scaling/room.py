@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from coco.placement.model import SLACK, CostModel
 from coco.scaling.draft import Draft
 from coco.scaling.scene import Slot
-from coco_elements.plan import GeneratorPlan, PcapPlan
+from coco_elements.plan import GeneratorPlan, InterfacePlan, PcapPlan
 
 # Load that wobbles by 5% spans a ratio of 1.105, and must not reach both thresholds.
 _HYSTERESIS = 1.125
@@ -27,10 +27,14 @@ class Room:
         return cls(high + SLACK, min(model.capacity, high / _HYSTERESIS) + SLACK, frozen, broken)
 
     def movable(self, draft: Draft, slot: Slot) -> bool:
-        """A generator is the load itself, and a capture is one file."""
+        """A generator is the load itself, a capture is one file, and an interface has no relay."""
         work = draft.scene.steps[slot].work
         sends = isinstance(work, GeneratorPlan) and (work.pps > 0 or bool(work.changes))
-        return not sends and not isinstance(work, PcapPlan) and slot[0] not in self.frozen
+        return (
+            not sends
+            and not isinstance(work, PcapPlan | InterfacePlan)
+            and slot[0] not in self.frozen
+        )
 
     def targets(self, draft: Draft, source: str) -> list[str]:
         pool = draft.pools[source]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from coco.scaling.draft import Draft, Move
 from coco.scaling.room import Room
 from coco.scaling.scene import Slot
-from coco_elements.plan import VxlanPlan
+from coco_elements.plan import TunnelPlan
 
 # Less than this is not worth a handover, let alone a core.
 _LEAST_RELIEF = 0.02
@@ -52,7 +52,7 @@ def _groups(draft: Draft, core: str, titles: Sequence[str], room: Room) -> Itera
             continue
         ports = [draft.scene.steps[s].work for s in slots if s in draft.scene.ports]
         # A port without a remote answers whoever sent to it, which only one replica would know.
-        lone_port = len(slots) == 1 and all(isinstance(p, VxlanPlan) and p.remote for p in ports)
+        lone_port = len(slots) == 1 and all(isinstance(p, TunnelPlan) and p.remote for p in ports)
         yield _Group(slots, relief, not ports or lone_port)
 
 

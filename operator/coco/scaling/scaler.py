@@ -34,6 +34,8 @@ class Policy:
     cooldown_seconds: float = 5
     # A core takes seconds to come back, so it is kept through lulls of minutes.
     quiet_seconds: float = 300
+    # Scale by the profile also where less is observed, for profiles that hold a margin on purpose.
+    trust_profiles: bool = False
 
 
 @dataclass(frozen=True)

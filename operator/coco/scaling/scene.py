@@ -68,7 +68,7 @@ class Prices:
     def __init__(
         self, scene: Scene, traffic: Mapping[str, Traffic], learnt: Mapping[str, float]
     ) -> None:
-        """`learnt` has the cores per Mpps of those that cost more than their profile says."""
+        """`learnt` has the cores per Mpps of those that do not cost what their profile says."""
         self.traffic = traffic
         self.steps: dict[Slot, float] = {}
         self.hops: dict[Slot, tuple[float, float]] = {}  # cores at each end, and MB/s
@@ -76,9 +76,11 @@ class Prices:
         for title, users in scene.users.items():
             loads = [traffic[chain].steps[index] for chain, index in users]
             whole = total(loads) if len(loads) > 1 else loads[0]
-            need = 0 if users[0] in scene.free else scene.steps[users[0]].cost.cores(whole)
+            cost = scene.steps[users[0]].cost
+            need = 0 if users[0] in scene.free else cost.cores(whole)
             if title in learnt:
-                need = max(need, learnt[title] * whole.mpps)
+                reserved = cost.cores(total(scene.chains[chain].load for chain, _ in users))
+                need = max(min(need, reserved), learnt[title] * whole.mpps)
             need = max(0, need - scene.bases[title])
             for slot, load in zip(users, loads, strict=True):
                 self.steps[slot] = need * load.mbps / whole.mbps if whole.mbps else 0

@@ -1,0 +1,99 @@
+"""All frames of a network interface, through a packet socket. It needs CAP_NET_RAW."""
+
+import contextlib
+import socket
+import struct
+import time
+
+import numpy as np
+
+from coco_elements.plan import InterfacePlan
+from coco_elements.ports import offload
+from coco_elements.ports.base import Tally
+from coco_elements.ports.datagrams import NOTE_SIZE, SLOT, BatchSocket
+from coco_elements.ports.sockets import SocketPort
+from coco_elements.sdk import Batch, Bytes, Int32s, Int64s, Packets, kernel
+from coco_elements.sdk.batch import describe
+from coco_elements.sdk.headers import Parser
+from coco_elements.sdk.octets import copy
+
+_SOL_PACKET, _ADD_MEMBERSHIP, _STATISTICS, _AUXDATA, _IGNORE_OUTGOING = 263, 1, 6, 8, 23
+_PROMISCUOUS, _EVERY_PROTOCOL = 1, 3
+# No frame has this protocol: values below 0x600 are lengths, and Linux has not assigned it.
+_NO_PROTOCOL = 0x05FF
+# Where a note has its status, the VLAN tag that the kernel took off, and that tag's type.
+_STATUS, _TAG, _TAG_TYPE, _HAS_TAG = 16, 32, 34, 0x10
+_MACS, _NO_HEADER = 12, np.zeros(0, np.uint8)
+
+
+class _PacketSocket(BatchSocket):
+    def __init__(self, name: str) -> None:
+        try:
+            self.index = socket.if_nametoindex(name)
+            super().__init__(socket.AF_PACKET, socket.SOCK_RAW)
+        except PermissionError:
+            raise OSError(f"the interface {name} needs the capability NET_RAW") from None
+        except OSError:
+            raise OSError(f"there is no interface {name} here") from None
+        self._name = name
+        membership = struct.pack("iHH8x", self.index, _PROMISCUOUS, 0)
+        self._socket.setsockopt(_SOL_PACKET, _ADD_MEMBERSHIP, membership)
+        self._socket.setsockopt(_SOL_PACKET, _AUXDATA, 1)
+        self._socket.setsockopt(_SOL_PACKET, _IGNORE_OUTGOING, 1)
+
+    def listen(self, wanted: bool) -> None:
+        with contextlib.suppress(OSError):  # The interface has gone, which the port reports.
+            self._socket.bind((self._name, _EVERY_PROTOCOL if wanted else _NO_PROTOCOL))
+
+    def dropped(self) -> int:
+        return int(struct.unpack("II", self._socket.getsockopt(_SOL_PACKET, _STATISTICS, 8))[1])
+
+    def send(self, data: Bytes, starts: Int64s) -> int:
+        return self._send(data, starts, struct.pack("=HHi", self.family, 0, self.index), 0)
+
+
+@kernel
+def _take(
+    space: Bytes, lengths: Int32s, notes: Bytes, now: int, data: Bytes, packets: Packets
+) -> int:
+    count = at = 0
+    for slot in range(len(lengths)):
+        if not _MACS <= lengths[slot] <= SLOT:
+            continue
+        note = notes[slot * NOTE_SIZE :]
+        tag = 4 if note[_STATUS] & _HAS_TAG else 0
+        copy(data, at, space, slot * SLOT, _MACS)
+        if tag:  # A note's fields have their low byte first.
+            data[at + _MACS], data[at + _MACS + 1] = note[_TAG_TYPE + 1], note[_TAG_TYPE]
+            data[at + _MACS + 2], data[at + _MACS + 3] = note[_TAG + 1], note[_TAG]
+        copy(data, at + _MACS + tag, space, slot * SLOT + _MACS, lengths[slot] - _MACS)
+        describe(packets[count], at, lengths[slot] + tag, now)
+        count, at = count + 1, at + lengths[slot] + tag
+    return count
+
+
+class InterfacePort(SocketPort[InterfacePlan, _PacketSocket]):
+    def __init__(self, chain: str, plan: InterfacePlan, tally: Tally, parser: Parser) -> None:
+        super().__init__(chain, plan, tally, parser, _PacketSocket(plan.name))
+
+    def configure(self, plan: InterfacePlan, buckets: list[int]) -> None:
+        """Two cores that both listened would repeat every frame, so only its owner does."""
+        self.plan = plan
+        self.socket.listen(bool(buckets))
+
+    def is_stale(self) -> bool:
+        try:
+            return socket.if_nametoindex(self.plan.name) != self.socket.index
+        except OSError:
+            return True
+
+    def take(self, space: Bytes, lengths: Int32s, data: Bytes, packets: Packets) -> int:
+        count = _take(space, lengths, self.socket.notes, time.time_ns(), data, packets)
+        self.tally.refuse("too_big", len(lengths) - count)
+        return count
+
+    def cut(self, batch: Batch) -> offload.Pieces:
+        return offload.cut(batch, self.plan.mtu, _NO_HEADER)
+
+    def transmit(self, data: Bytes, starts: Int64s) -> int:
+        return self.socket.send(data, starts)

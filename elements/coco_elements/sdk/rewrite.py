@@ -1,0 +1,75 @@
+"""Changes an IPv4 packet's address and port, and keeps all its checksums right (RFC 1624)."""
+
+from typing import Any
+
+from coco_elements.sdk.headers import (
+    ECHO,
+    FOLLOWS,
+    HAS_PORTS,
+    ICMP,
+    ICMP_ERROR,
+    TCP,
+    UDP,
+    UNREADABLE,
+)
+from coco_elements.sdk.jit import Bytes, inline
+from coco_elements.sdk.octets import add_words, fold, get16, get32, put16, put32
+
+SOURCE, DESTINATION = 0, 1
+
+
+@inline
+def _adjust(frame: Bytes, at: int, change: int) -> None:
+    put16(frame, at, ~fold((~get16(frame, at) & 0xFFFF) + change))
+
+
+@inline
+def _set_address(frame: Bytes, l3: int, end: int, address: int) -> int:
+    """Returns what that adds to a checksum's sum."""
+    gone = ~get32(frame, l3 + 12 + 4 * end)
+    put32(frame, l3 + 12 + 4 * end, address)
+    change = (gone >> 16 & 0xFFFF) + (gone & 0xFFFF) + (address >> 16) + (address & 0xFFFF)
+    _adjust(frame, l3 + 10, change)
+    return change
+
+
+@inline
+def _set_end(frame: Bytes, flow: Any, end: int, address: int, port: int) -> None:
+    change, l4 = _set_address(frame, flow["l3"], end, address), flow["l4"]
+    if flow["flags"] & ECHO:
+        _adjust(frame, l4 + 2, (~get16(frame, l4 + 4) & 0xFFFF) + port)
+        put16(frame, l4 + 4, port)
+    elif flow["flags"] & HAS_PORTS:
+        change += (~get16(frame, l4 + 2 * end) & 0xFFFF) + port
+        put16(frame, l4 + 2 * end, port)
+        # A quote may end before the checksum, and in UDP a zero means that there is none.
+        if flow["protocol"] == TCP and l4 + 18 <= flow["end"]:
+            _adjust(frame, l4 + 16, change)
+        elif flow["protocol"] == UDP and l4 + 8 <= flow["end"] and get16(frame, l4 + 6):
+            _adjust(frame, l4 + 6, change)
+            put16(frame, l4 + 6, get16(frame, l4 + 6) or 0xFFFF)
+
+
+@inline
+def can_rewrite(flow: Any) -> bool:
+    """It is TCP, UDP or a ping, its ports are known, and its checksum is not in another frame."""
+    flags, protocol = flow["flags"], flow["protocol"]
+    if flow["version"] != 4 or flags & UNREADABLE or protocol not in (TCP, UDP, ICMP):
+        return False
+    if flags & HAS_PORTS and not flags & ICMP_ERROR:
+        return bool(flow["l4"] + (18 if protocol == TCP else 8) <= flow["end"])
+    return bool(flags & (HAS_PORTS | ECHO | FOLLOWS))
+
+
+@inline
+def rewrite(frame: Bytes, packet: Any, flow: Any, end: int, address: int, port: int) -> None:
+    """`flow` is the packet's record from `flows_of`. `end` is SOURCE or DESTINATION."""
+    if not packet["flags"] & ICMP_ERROR:
+        _set_end(frame, flow, end, address, port)
+        return
+    start, stop = flow["l3"], min(flow["l4"] + 20, packet["end"])
+    before = fold(add_words(frame, start, stop))
+    _set_end(frame, flow, 1 - end, address, port)
+    _adjust(frame, packet["l4"] + 2, (~before & 0xFFFF) + fold(add_words(frame, start, stop)))
+    # A router's own address is hidden too: it means nothing on the other side.
+    _set_address(frame, packet["l3"], end, address)

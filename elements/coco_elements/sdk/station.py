@@ -1,0 +1,154 @@
+"""An element's presence on the Ethernet: it answers ARP for its addresses, and finds next hops.
+
+It asks with probes (RFC 5227), which need no address of their own. The last byte of a probe's
+MAC is a bucket of the asking replica, and so leads the answer back there.
+"""
+
+import json
+import struct
+import time
+import zlib
+from collections import defaultdict
+from collections.abc import Container
+from typing import Annotated, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from coco_elements.sdk.batch import Batch, Packets
+from coco_elements.sdk.element import Element
+from coco_elements.sdk.headers import ARP, any_flagged, frame_of
+from coco_elements.sdk.jit import Bytes, Int64s, inline, kernel, records
+from coco_elements.sdk.octets import get48
+
+KEEP, UNRESOLVED = 0, -1
+_PREFIX = 0x02C0C0
+_BROADCAST = b"\xff" * 6
+_ARP = struct.Struct("!6sH6sI6sI")
+_FOR_IPV4, _REQUEST, _REPLY = bytes.fromhex("000108000604"), 1, 2
+# An answer is good for the first of these, is asked for again in between, and then forgotten.
+_FRESH_SECONDS, _RETRY_SECONDS, _STALE_SECONDS = 30.0, 0.25, 3.0
+_MOST_NEIGHBOURS = 4096
+_NEIGHBOUR = np.dtype([("address", "i8"), ("mac", "i8"), ("due", "f8"), ("asked", "f8")])
+Neighbours = Annotated[NDArray[Any], records(_NEIGHBOUR)]
+
+
+@inline
+def steer_arp(frame: Bytes, packet: Any) -> None:
+    if packet["flags"] & ARP and get48(frame, 0) >> 24 == _PREFIX:
+        packet["bucket"] = frame[5]
+
+
+@kernel
+def _resolve(
+    table: Neighbours,
+    own: int,
+    now: float,
+    data: Bytes,
+    packets: Packets,
+    hops: Int64s,
+    macs: Int64s,
+    asks: Int64s,
+) -> tuple[int, int]:
+    """Returns how many packets must wait, and for how many in `asks` a probe is due."""
+    waiting = count = 0
+    for i in range(len(packets)):
+        macs[i] = KEEP
+        if not hops[i] or get48(frame_of(data, packets[i]), 0) >> 8 != own >> 8:
+            continue
+        low, high = 0, len(table)
+        while low < high:
+            middle = (low + high) // 2
+            low, high = (middle + 1, high) if table[middle]["address"] < hops[i] else (low, middle)
+        known = low < len(table) and table[low]["address"] == hops[i]
+        macs[i] = table[low]["mac"] if known else UNRESOLVED
+        waiting += macs[i] == UNRESOLVED
+        if not known or now >= table[low]["due"]:
+            asks[count] = i
+            count += 1
+    return waiting, count
+
+
+class Station:
+    """Its next hops are on the egress side."""
+
+    def __init__(self, element: Element[Any], address: int) -> None:
+        self.mac = _PREFIX << 24 | (zlib.crc32(address.to_bytes(4)) & 0xFFFF) << 8
+        self._element = element
+        self._tables: dict[str, Neighbours] = defaultdict(lambda: np.zeros(0, _NEIGHBOUR))
+
+    def take_arp(self, batch: Batch, addresses: Container[int]) -> None:
+        """Answers requests for these addresses, and takes the answers to its own probes."""
+        if not any_flagged(batch, ARP):
+            return
+        taken = np.zeros(len(batch), np.bool_)
+        for index in np.flatnonzero(batch.packets["flags"] & ARP).tolist():
+            offset, length, at = batch.packets[["offset", "length", "l3"]][index].tolist()
+            frame = batch.data[offset : offset + length].tobytes()
+            if length < at + _ARP.size or frame[at : at + 6] != _FOR_IPV4:
+                continue
+            _, kind, mac, sender, _, target = _ARP.unpack_from(frame, at)
+            if batch.backward:
+                self._learn(batch.chain, sender, int.from_bytes(mac))
+            asked = kind == _REQUEST and target in addresses and target != sender
+            if asked:
+                own = self.mac.to_bytes(6)
+                answer = _ARP.pack(_FOR_IPV4, _REPLY, own, target, mac, sender)
+                batch.emit(mac + own + frame[12:at] + answer, not batch.backward)
+            taken[index] = asked or int.from_bytes(frame[:5]) == self.mac >> 8
+        batch.drop(taken, "consumed")
+
+    def resolve(self, batch: Batch, hops: Int64s) -> tuple[Int64s, bool]:
+        """The MAC of each packet's next hop, and whether any is UNRESOLVED yet.
+
+        It is KEEP where the hop is 0, or where the sender has addressed another station.
+        """
+        macs, asks = np.empty(len(batch), np.int64), np.empty(len(batch), np.int64)
+        table, now = self._tables[batch.chain], time.monotonic()
+        waiting, count = _resolve(table, self.mac, now, batch.data, batch.packets, hops, macs, asks)
+        if count:
+            _, firsts = np.unique(hops[asks[:count]], return_index=True)
+            for index in asks[firsts].tolist():
+                self._probe(batch, index, int(hops[index]), now)
+        return macs, waiting > 0
+
+    def export(self, chain: str) -> bytes:
+        table = self._tables[chain]
+        return json.dumps(table[table["mac"] > 0][["address", "mac"]].tolist()).encode()
+
+    def adopt(self, chain: str, exported: bytes) -> None:
+        """They are used at once, and asked for again on first use."""
+        for address, mac in json.loads(exported or "[]"):
+            entry = self._entry(chain, address, time.monotonic())
+            if entry is not None and entry["mac"] == UNRESOLVED:
+                entry["mac"] = mac
+
+    def _entry(self, chain: str, address: int, now: float) -> Any:
+        """None when the table is full."""
+        table = self._tables[chain]
+        if not (table["address"] == address).any():
+            if len(table) >= _MOST_NEIGHBOURS:
+                table = table[table["due"] > now - _STALE_SECONDS]
+            if len(table) >= _MOST_NEIGHBOURS:
+                return None
+            at = np.searchsorted(table["address"], address)
+            table = self._tables[chain] = np.insert(table, at, (address, UNRESOLVED, 0, 0))
+        return table[np.searchsorted(table["address"], address)]
+
+    def _probe(self, batch: Batch, index: int, address: int, now: float) -> None:
+        if (entry := self._entry(batch.chain, address, now)) is None:
+            return
+        entry["due"], entry["asked"] = now + _RETRY_SECONDS, entry["asked"] or now
+        if now - entry["asked"] > _STALE_SECONDS:
+            entry["mac"] = UNRESOLVED
+        offset, at, bucket = batch.packets[["offset", "l3", "bucket"]][index].tolist()
+        tags, own = batch.data[offset + 12 : offset + at - 2], (self.mac | bucket).to_bytes(6)
+        question = _ARP.pack(_FOR_IPV4, _REQUEST, own, 0, bytes(6), address)
+        batch.emit(_BROADCAST + own + tags.tobytes() + b"\x08\x06" + question, backward=False)
+
+    def _learn(self, chain: str, address: int, mac: int) -> None:
+        table = self._tables[chain]
+        for index in np.flatnonzero(table["address"] == address) if mac else ():
+            if table[index]["mac"] == UNRESOLVED:
+                self._element.release()
+            table[index] = address, mac, time.monotonic() + _FRESH_SECONDS, 0

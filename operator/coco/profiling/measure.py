@@ -1,0 +1,110 @@
+"""Runs an element on a real, pinned core, between a generator and a sink, at several speeds."""
+
+import asyncio
+import contextlib
+import secrets
+import time
+from collections.abc import AsyncIterator, Callable, Iterable
+
+import aiohttp
+
+from coco.control.client import CoreClient, CoreError
+from coco.local.backend import Cpus
+from coco.local.process import CoreProcess
+from coco.local.run import RunError
+from coco.placement.placed import evenly
+from coco.profiling.fit import Sample
+from coco.scaling import readings
+from coco_elements.plan import (
+    EGRESS,
+    INGRESS,
+    ChainPlan,
+    CorePlan,
+    ElementPlan,
+    GeneratorPlan,
+    Route,
+    Stage,
+    digest,
+)
+from coco_elements.report import BAD_CONFIG
+
+SIZES = 64, 512, 1500
+# Of the most that the core carries. At 100% buffers are full, and miss the cache.
+FRACTIONS = 0.2, 0.4, 0.6, 0.8
+_NAME, _FLOOD_PPS, _SETTLE_SECONDS, _DRAIN_SECONDS = "profile", 1e8, 0.3, 10
+
+
+class BadConfig(RunError):
+    """The core has refused the element's config."""
+
+
+class Probe:
+    def __init__(self, client: CoreClient, kind: str, config: str) -> None:
+        self._client, self._config = client, config
+        self._element = ElementPlan(name=kind, type=kind, config=digest(config))
+        self._epoch = 0
+
+    async def sample(self, source: GeneratorPlan, seconds: float) -> Sample:
+        """The element is charged its part of what the core spends between stages."""
+        self._epoch += 1
+        works = {INGRESS: source, _NAME: self._element, EGRESS: GeneratorPlan()}
+        stages = (
+            Stage.model_validate({"name": name, "work": work, "shares": evenly([_NAME])})
+            for name, work in works.items()
+        )
+        chain = ChainPlan(name=_NAME, route=Route(epoch=self._epoch, stages=tuple(stages)))
+        configs = {self._element.config: self._config}
+        await self._client.push(CorePlan(core=_NAME, chains=(chain,)), configs)
+        deadline = time.monotonic() + _DRAIN_SECONDS
+        while True:
+            await asyncio.sleep(_SETTLE_SECONDS)
+            before = await self._client.report()
+            # What a flood has left behind would be measured too.
+            if before.chains[_NAME].queued < 0.01 * source.pps + 256 or time.monotonic() > deadline:
+                break
+        await asyncio.sleep(seconds)
+        after = await self._client.report()
+        for stage in after.chains[_NAME].stages.values():
+            if error := stage.error:
+                raise BadConfig(error) if error.startswith(BAD_CONFIG) else RunError(error)
+        rates = readings.between(before, after)
+        found = rates.chains[_NAME].stages
+        if not (own := found[_NAME]).served.mpps:
+            raise RunError(f"no packet passed in {seconds:g} s")
+        return Sample(own.served, own.cpu * rates.cpu / sum(s.cpu for s in found.values()))
+
+
+@contextlib.asynccontextmanager
+async def _probing(kind: str, config: str) -> AsyncIterator[Probe]:
+    token = secrets.token_hex(16)
+    process = await CoreProcess.start(_NAME, token, Cpus().take())
+    try:
+        while not (control := process.state.control):
+            if problem := process.state.problem:
+                raise RunError(f"the core {problem.message}")
+            await asyncio.sleep(0.05)
+        async with aiohttp.ClientSession() as session:
+            yield Probe(CoreClient(session, _NAME, control, token), kind, config)
+    except CoreError as error:
+        raise RunError(f"the core {error}") from error
+    finally:
+        await process.stop()
+
+
+async def measure(
+    kind: str,
+    config: str,
+    sources: Iterable[GeneratorPlan],
+    seconds: float,
+    show: Callable[[Sample], None],
+) -> list[Sample]:
+    """Takes the config as JSON, and the kinds of traffic to try. Raises RunError."""
+    samples = []
+    async with _probing(kind, config) as probe:
+        for source in sources:
+            most = await probe.sample(source.model_copy(update={"pps": _FLOOD_PPS}), seconds)
+            for fraction in FRACTIONS:
+                pps = fraction * most.load.mpps * 1e6
+                samples.append(await probe.sample(source.model_copy(update={"pps": pps}), seconds))
+                show(samples[-1])
+    return samples

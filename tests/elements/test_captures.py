@@ -1,0 +1,83 @@
+"""Capture files, and real traffic through the elements that only observe."""
+
+import struct
+
+import pytest
+
+from coco_elements import capture
+from coco_elements.testing import Bench
+from tests.support.data import shared
+from tests.support.elements import parsed
+from tests.support.packets import frame
+
+PACKETS = {
+    "example.pcap": 4631,
+    "three_http_streams.pcap": 28,
+    "tls.pcap": 44,
+    "DnsPackets.pcap": 464,
+    "IcmpPackets.pcap": 15,
+    "dhcp-rfc4388.pcap": 54,
+    "ipv6_options.pcap": 6,
+    "VlanPackets.pcap": 26,
+    "frag_http_req.pcap": 11,
+    "ipv4-options.pcap": 7,
+    "gso-ipv4.pcap": 1,
+    "bigtcp-ipv4.pcap": 1,
+    "isup.pcap": 6,
+    "vxlan.pcap": 10,
+    "nsh.pcap": 1,
+    "nsh-over-vxlan-gpe.pcap": 1,
+    "raw_ip.pcap": 100,
+    "tcp-handshake-nano.pcap": 3,
+    "dhcp_be_test001.pcapng": 4,
+}
+OBSERVERS = {
+    "classifier": {"rules": [{"action": "allow", "protocol": "tcp", "dstPorts": 80}]},
+    "logger": {"payloadCrc": True},
+    "analyzer": {"signatures": [{"text": "HTTP"}, {"regex": "GET .* HTTP"}]},
+    "alert": {},
+    "loadbalancer": {},
+    "ratelimiter": {},
+}
+
+
+@pytest.mark.parametrize("name", PACKETS)
+def test_observing_elements_change_nothing(name):
+    frames = [item.data for item in capture.read(shared(f"data/captures/{name}"))]
+    assert len(frames) == PACKETS[name]
+    for kind, config in OBSERVERS.items():
+        assert Bench(kind, **config).run(*frames) == frames
+
+
+@pytest.mark.parametrize("name", ["raw_ip.pcap", "tcp-handshake-nano.pcap"])
+def test_headers_are_read_under_other_link_types(name):
+    packets = parsed(*(item.data for item in capture.read(shared(f"data/captures/{name}")))).packets
+    assert packets["version"].all()
+    assert (packets["protocol"] == 6).any()
+
+
+def test_the_second_cooked_format_is_read_and_written_back(tmp_path):
+    header = struct.pack("!HxxIHBB8s", 0x0800, 0x01020304, 772, 4, 6, b"abcdef")
+    packet = header + frame(dport=23)[14:]
+    record = struct.pack("<4I", 1, 2, len(packet), len(packet)) + packet
+    (tmp_path / "c").write_bytes(capture.file_header(False, 276) + record)
+    (item,) = capture.read(tmp_path / "c")
+    assert parsed(item.data).packets["dst_port"].tolist() == [23]
+    assert capture.record(item, False) == record
+
+
+@pytest.mark.parametrize(
+    ("data", "words"),
+    [
+        (b"", "not a pcap"),
+        (capture.file_header(False) + struct.pack("<4I", 0, 0, 9, 9) + b"x", "cut off"),
+        (capture.file_header(False) + struct.pack("<4I", 0, 0, 1 << 30, 9), "over the limit"),
+        (capture.file_header(False, 147) + bytes(16), "not Ethernet"),
+        (capture.file_header(False, 113) + bytes(16), "cooked header"),
+        (b"\n\r\r\n" + bytes(8), "claims 0 bytes"),
+    ],
+)
+def test_a_bad_capture_is_refused_with_its_cause(tmp_path, data, words):
+    (tmp_path / "c").write_bytes(data)
+    with pytest.raises(capture.CaptureError, match=words):
+        list(capture.read(tmp_path / "c"))

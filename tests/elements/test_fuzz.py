@@ -1,0 +1,127 @@
+"""Damaged input for every parser. Bounds checking is on, so a kernel that strays raises.
+
+COCO_FUZZ_ROUNDS makes it run longer.
+"""
+
+import contextlib
+import os
+import random
+import struct
+from itertools import pairwise
+
+import numba
+import numpy as np
+
+from coco_elements import capture
+from coco_elements.plan import NshPlan, VxlanPlan
+from coco_elements.ports import offload
+from coco_elements.ports.base import Tally
+from coco_elements.ports.datagrams import SLOT
+from coco_elements.ports.nsh import NshPort
+from coco_elements.ports.vxlan import VxlanPort
+from coco_elements.runtime import messages
+from coco_elements.sdk import Batch
+from coco_elements.sdk.batch import PACKET
+from coco_elements.sdk.headers import Parser
+from coco_elements.testing import Bench
+from tests.support.elements import parsed
+from tests.support.packets import arp, error_about, fragments, frame, ip, nsh, ping, vxlan
+
+ROUNDS = int(os.environ.get("COCO_FUZZ_ROUNDS", 150))
+A, B, BIG = "10.0.0.1", "10.0.0.2", bytes(700)
+PAIRS = (A, B), (B, A), ("fd00::1", "fd00::2")
+SEEDS = [frame(*ends, p, payload=BIG, finished=False) for ends in PAIRS for p in ("tcp", "udp")]
+SEEDS += [ip(*PAIRS[2], kind, bytes([6, 0, 0, 1]) + BIG) for kind in (0, 44, 51)]
+SEEDS += [frame(payload=BIG, vlans=2), ping(A, B, 7), arp(1, b"\2" * 6, A, B)]
+SEEDS += [*fragments(A, B, "tcp", SEEDS[0][34:], 400), *(error_about(s, B) for s in SEEDS[:4])]
+CONFIGS = {
+    "classifier": {"rules": [{"action": "drop", "dstPorts": port} for port in range(50)]},
+    "firewall": {"rules": [{"action": "allow", "from": "egress", "protocol": "udp"}]},
+    "nat": {"address": A, "insideAddress": B, "maxFlows": 5000},
+    "loadbalancer": {"address": B, "backends": [A]},
+    "ratelimiter": {"rate": "1MB/s"},
+    "logger": {"payloadCrc": True},
+    "analyzer": {"signatures": [{"hex": "ffff"}, {"regex": "a.b"}]},
+}
+
+
+def damage(chance, seeds, reach=90):
+    data = bytearray(chance.choice(seeds))
+    for _ in range(chance.randrange(4)):
+        at = chance.randrange(min(reach, len(data)))
+        data[at] = chance.choice([0, 1, 255, chance.randrange(256)])
+    return bytes(data[: chance.choice([None, None, chance.randrange(reach)])])
+
+
+def test_bounds_are_being_checked():
+    assert numba.config.BOUNDSCHECK
+
+
+def test_damaged_frames_are_passed_or_counted_by_every_element():
+    chance = random.Random(1)
+    benches = [Bench(kind, **config) for kind, config in CONFIGS.items()]
+    for number in range(ROUNDS):
+        frames = [damage(chance, SEEDS) for _ in range(200)]
+        batch = parsed(*frames)
+        fields = [batch.packets[name] for name in ("l3", "l4", "payload", "end", "length")]
+        assert all((a <= b).all() for a, b in pairwise(fields))
+        offload.finish_checksums(batch.data, batch.packets)
+        pieces = offload.cut(batch, 576, np.zeros(8, np.uint8))
+        assert len(set(pieces.frames)) + pieces.too_big == len(frames)
+        assert pieces.starts[-1] == len(pieces.data)
+        for bench in benches:
+            before = bench.drops.total()
+            passed = bench.run(*frames, backward=number % 2 == 1)
+            assert len(passed) + bench.drops.total() - before == len(frames)
+            if number % 50 == 49:
+                bench.hand_over(2)
+
+
+def test_damaged_tunnel_headers_are_taken_or_counted():
+    chance, tally = random.Random(2), Tally()
+    wrapped = [nsh(5, 9, SEEDS[0]), nsh(5, 9, SEEDS[0][14:], inner=1, context=bytes(16), kind=1)]
+    space = np.zeros(64 * SLOT, np.uint8)
+    for port, seeds in (
+        (VxlanPort("c", VxlanPlan(vni=1), tally, Parser(), "127.0.0.1"), [vxlan(1, SEEDS[0])]),
+        (NshPort("c", NshPlan(vni=1, spi=5), tally, Parser(), "127.0.0.1"), wrapped),
+    ):
+        for _ in range(ROUNDS):
+            datagrams = [damage(chance, seeds, 40) for _ in range(64)]
+            for slot, datagram in enumerate(datagrams):
+                space[slot * SLOT :][: len(datagram)] = list(datagram)
+            lengths, before = np.array([len(d) for d in datagrams], np.int32), tally.drops.total()
+            data, packets = np.empty(lengths.sum(), np.uint8), np.empty(64, PACKET)
+            count, _ = port.unwrap(space, lengths, data, packets)
+            assert count + tally.drops.total() - before == 64
+            assert len(port.cut(Parser().parse(Batch("c", data, packets[:count]))).frames) == count
+        port.close()
+
+
+def test_damaged_link_batches_are_refused_or_whole():
+    chance, lane, taken = random.Random(3), messages.Lane("c"), 0
+    message = b"".join(messages.write_batch(lane, parsed(*SEEDS[:3])))
+    body = message[len(messages.head(messages.Kind.PACKETS, lane)) :]
+    for _ in range(ROUNDS * 20):
+        with contextlib.suppress(ValueError, struct.error):
+            batch = Parser().parse(messages.read_batch(lane, bytearray(damage(chance, [body]))))
+            assert batch.size == len(batch.data)
+            taken += 1
+    assert 0 < taken < ROUNDS * 20
+
+
+def test_damaged_captures_are_refused_or_read(tmp_path):
+    def block(kind, body):
+        return struct.pack("<II", kind, len(body) + 12) + body + struct.pack("<I", len(body) + 12)
+
+    chance, item, read = random.Random(4), capture.Frame(bytes(60), 0, 0), 0
+    seeds = [
+        capture.file_header(False, kind) + capture.record(item, False) for kind in (1, 113, 276)
+    ]
+    section = block(0x0A0D0D0A, struct.pack("<IHHq", 0x1A2B3C4D, 1, 0, -1))
+    interface = block(1, struct.pack("<HxxIHHBxxx", 1, 0, 9, 1, 6))
+    seeds.append(section + interface + block(6, struct.pack("<5I", 0, 0, 0, 60, 60) + bytes(60)))
+    for _ in range(ROUNDS * 20):
+        (tmp_path / "c").write_bytes(damage(chance, seeds))
+        with contextlib.suppress(capture.CaptureError):
+            read += len([capture.record(found, True) for found in capture.read(tmp_path / "c")])
+    assert 0 < read < ROUNDS * 20

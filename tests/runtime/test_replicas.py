@@ -1,0 +1,65 @@
+"""Elements with state, as replicas on real cores."""
+
+import time
+
+import pytest
+
+from coco_elements.plan import ChainPlan, GeneratorPlan
+from tests.support.cores import element, route, until
+from tests.support.packets import answer, arp, ends, frame
+
+HOST, GATEWAY, SERVER = "10.0.0.2", "10.0.0.1", "192.0.2.7"
+NAT = element("nat", "nat", insideAddress=GATEWAY)
+
+
+def test_packets_wait_for_arp_and_replies_find_their_replica(start, end):
+    rig, left, right = start("abc"), end(1), end(1)
+
+    def placed(epoch, cores):
+        return route(epoch, (left.plan, "a"), (NAT, cores), (right.plan, "c"))
+
+    def receive():
+        while (data := right.receive())[12:14] == b"\x08\x06":
+            right.send(answer(data, b"\x06" * 6))
+        assert data[:6] == b"\x06" * 6
+        return data
+
+    rig.run(old := placed(1, "ab"))
+    left.send(arp(1, b"\x02" * 6, HOST, GATEWAY))
+    own, ports = left.receive()[6:12], {}
+    for epoch, cores in enumerate(["abc", "b", "ca"], 2):
+        for number in range(120):
+            left.send(own + frame(HOST, SERVER, "udp", 9, number % 40, bytes([number]))[6:])
+        sent = [receive() for _ in range(120)]
+        for flow in range(40):
+            mine = [data for data in sent if ends(data)[3] == flow]
+            assert [data[-1] for data in mine] == [flow, flow + 40, flow + 80]
+            assert {ends(data)[2] for data in mine} == {ports.setdefault(flow, ends(mine[0])[2])}
+        rig.push(ChainPlan(name="c", route=(new := placed(epoch, cores)), previous=old))
+        until(lambda new=new, old=old: rig.settled(new, also=old))
+        old = new
+        for flow, port in ports.items():
+            right.send(frame(SERVER, "192.0.2.1", "udp", flow, port))
+        assert {ends(left.receive()) for _ in ports} == {(SERVER, HOST, f, 9) for f in ports}
+    assert set(rig.drain()[3]) == {"consumed"}
+
+
+def test_packets_for_a_silent_next_hop_are_queued_and_then_counted(start, end):
+    rig, left, right = start("a"), end(1), end(1)
+    rig.run(route(1, (left.plan, "a"), (NAT, "a"), (right.plan, "a")))
+    left.send(arp(1, b"\x02" * 6, HOST, GATEWAY))
+    left.send(left.receive()[6:12] + frame(HOST, SERVER)[6:])
+    assert right.receive()[12:14] == b"\x08\x06"
+    until(lambda: rig.totals()[2:] == (0, {"consumed": 1, "unresolved": 1}))
+
+
+@pytest.mark.parametrize("flows", [1, 1000])
+def test_a_rate_holds_across_replicas_however_flows_fall_on_them(start, flows):
+    rig, limiter = start("abc"), element("limit", "ratelimiter", rate="5kpps")
+    source = GeneratorPlan(pps=20_000, packet_size=64, flows=flows)
+    rig.run(route(1, (source, "a"), (limiter, "abc"), (GeneratorPlan(), "a")))
+    time.sleep(1)
+    before = rig.totals()
+    until(lambda: rig.totals()[0] > before[0] + 60_000)
+    packets_in, packets_out, _, _ = rig.drain()
+    assert (packets_out - before[1]) / (packets_in - before[0]) == pytest.approx(0.25, rel=0.12)
