@@ -85,7 +85,7 @@ def test_packets_of_a_removed_chain_are_counted(start):
     rig = start("ab")
     rig["b"].stop()
     rig.push(ChainPlan(name="c", route=route(1, (FLOOD, "a"), (ANALYZER, "b"), (SINK, "b"))))
-    until(lambda: rig.totals()[3]["overload"])
+    until(lambda: rig.totals()[2] >= 8192)
     queued = rig.totals()[2]
     rig.push()
     assert rig.totals()[2] == 0

@@ -63,6 +63,6 @@ def test_tshark_reads_what_is_sent_for_another_implementations_packet(through, t
     command = ["tshark", "-n", "-r", tmp_path / "c", "-Tfields", *(f"-e{f}" for f in fields)]
     lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
     layers, values = zip(*((line.split()[0], line.split()[1:]) for line in lines), strict=True)
-    assert "vxlan:nsh:ip:udp" in layers[0]
-    assert layers[1].endswith("vxlan:nsh:eth:ethertype:ip:tcp")
+    assert "udp:nsh:ip:udp" in layers[0]
+    assert layers[1].endswith("udp:nsh:eth:ethertype:ip:tcp")
     assert [[int(value, 0) for value in row] for row in values] == [[5, 8, 2, 63]] * 2
