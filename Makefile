@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/installed
 IMAGE ?= coco-sfc
 KIND_CLUSTER ?= coco
-BENCH ?= costs scheduler handover push_aside replay
+BENCH ?= costs chain consolidation model nftables pod scheduler handover push_aside replay
 
 .PHONY: demo test lint test-cluster cluster cluster-down kind bench crds lock
 

@@ -1,78 +1,80 @@
-"""Measures the built-in costs: a line through the CPU time per packet at two packet sizes."""
+"""Measures the built-in costs: elements with `coco profile`, and ports and links in the same way."""
 
-import random
-import time
+import json
+import tempfile
+from pathlib import Path
 
+from benchmarks.command import coco
 from benchmarks.results import result, write
 from benchmarks.rig import pinned_rig
-from coco_elements.plan import EGRESS, INGRESS, ChainPlan, GeneratorPlan, VxlanPlan
-from tests.support.cores import element, free_port, route
-
-SIZES = 64, 1400
-# As in the paper, cost is taken where the core is the limit, so the generator floods.
-PPS, FLOWS, SECONDS = 50e6, 10_000, 3
+from benchmarks.traffic import SINK, SIZES, delivered, source, typical_configs, watch
+from coco.api.units import Load
+from coco.profiling.fit import TERMS, Sample, fit
+from coco.profiling.measure import FRACTIONS
+from coco_elements.plan import EGRESS, INGRESS, NshPlan, VxlanPlan
+from tests.support.cores import free_port, route
 
 
 def _elements():
-    chance = random.Random(1)
-    rules = [{"action": "drop", "src": f"10.{i}.0.0/16"} for i in range(100)]
-    signatures = [{"hex": chance.randbytes(12).hex()} for _ in range(100)]
-    return [
-        element("classifier", "classifier", rules=rules),
-        element("logger", "logger"),
-        element("analyzer", "analyzer", signatures=signatures),
-        element("alert", "alert"),
-    ]
+    for kind, config in typical_configs().items():
+        with tempfile.TemporaryDirectory() as folder:
+            (file := Path(folder, "config.json")).write_text(json.dumps(config))
+            profile = coco("profile", kind, "--config", file, "--seconds=0.5")
+        r_squared = float(profile["metadata"]["annotations"]["coco-sfc.io/r-squared"])
+        yield kind, profile["spec"]["cpu"], r_squared
 
 
-def _measure(rig, *routes):
-    """Microseconds per packet for each stage, and for all the rest of both cores."""
-    rig.push(*(ChainPlan(name=f"c{r.epoch}", route=r) for r in routes))
-    time.sleep(1)
-    before = [core.report() for core in rig.running()]
-    time.sleep(SECONDS)
-    costs, rest, packets = {}, 0, 0
-    for old, new in zip(before, (core.report() for core in rig.running()), strict=True):
-        rest += new.cpu_seconds - old.cpu_seconds
-        for name, chain in new.chains.items():
-            for step, stage in chain.stages.items():
-                earlier = old.chains[name].stages[step]
-                if count := stage.packets - earlier.packets:
-                    seconds, packets = stage.cpu_seconds - earlier.cpu_seconds, count
-                    costs[name, step] = seconds / count * 1e6
-                    rest -= seconds
-    return costs, rest / packets * 1e6
+def _stage(rates, core, chain, step):
+    """With its part of what the core spends between stages."""
+    stages = [s for c in rates[core].chains.values() for s in c.stages.values()]
+    return rates[core].chains[chain].stages[step].cpu * rates[core].cpu / sum(s.cpu for s in stages)
 
 
-def _per_packet(size):
-    source, sink = GeneratorPlan(pps=PPS, packet_size=size, flows=FLOWS), GeneratorPlan()
-    listener = VxlanPlan(vni=1, listen_port=free_port())
-    sender = VxlanPlan(vni=1, remote="127.0.0.1", remote_port=listener.listen_port)
-    elements = _elements()
+def _generator(rig, traffic):
+    rates = watch(rig, route(1, (traffic, "b"), (SINK, "b")), seconds=0.5, settle=0.3)
+    return delivered(rates), rates["b"].cpu / 2
+
+
+def _link(rig, traffic):
+    rates = watch(rig, route(1, (traffic, "a"), (SINK, "b")), seconds=0.5, settle=0.3)
+    staged = sum(s.cpu for core in rates.values() for s in core.chains["c0"].stages.values())
+    return delivered(rates), (sum(core.cpu for core in rates.values()) - staged) / 2
+
+
+def _tunnel(kind, **more):
+    def measure(rig, traffic):
+        port, settings = free_port(), {"vni": 1, "mtu": 1500, **more}
+        sending = route(
+            1, (traffic, "a"), (kind(remote="127.0.0.1", remote_port=port, **settings), "a")
+        )
+        receiving = route(1, (kind(listen_port=port, **settings), "b"), (SINK, "b"))
+        rates = watch(rig, sending, receiving, seconds=0.5, settle=0.3)
+        cpu = _stage(rates, "a", "c0", EGRESS) + _stage(rates, "b", "c1", INGRESS)
+        return delivered(rates, "c1"), cpu / 2
+
+    return measure
+
+
+def _others():
+    ways = {"generator": _generator, "vxlan": _tunnel(VxlanPlan), "nsh": _tunnel(NshPlan, spi=1)}
     with pinned_rig() as rig:
-        stages, _ = _measure(
-            rig, route(1, (source, "a"), *((e, "b") for e in elements), (sink, "b"))
-        )
-        _, linked = _measure(rig, route(2, (source, "a"), (sink, "b")))
-        ports, _ = _measure(
-            rig, route(3, (source, "a"), (sender, "a")), route(4, (listener, "b"), (sink, "b"))
-        )
-    return {e.name: stages["c1", e.name] for e in elements} | {
-        "generator": (stages["c1", INGRESS] + stages["c1", EGRESS]) / 2,
-        "vxlan": (ports["c3", EGRESS] + ports["c4", INGRESS]) / 2,
-        "link": linked / 2,
-    }
+        for name, measure in (ways | {"link": _link}).items():
+            samples = []
+            for size in SIZES:
+                most, _ = measure(rig, source(size))
+                for fraction in FRACTIONS:
+                    mpps, cpu = measure(rig, source(size, fraction * most * 1e6))
+                    samples.append(Sample(Load(mpps * size, mpps), cpu))
+            # A link is charged for each chain that crosses it, so a base would count many times.
+            cost, r_squared = fit(samples, TERMS[name == "link" :])
+            yield name, cost.model_dump(by_alias=True, exclude_none=True), r_squared
 
 
 def main():
-    small, large = map(_per_packet, SIZES)
     results = []
-    for name in small:
-        # Noise can tilt the line until one of its terms is below zero, which no profile may be.
-        slope = (large[name] - small[name]) / (SIZES[1] - SIZES[0])
-        per_byte = min(max(0.0, slope), small[name] / SIZES[0])
-        results.append(result(f"{name} perMpps", small[name] - per_byte * SIZES[0], "cores"))
-        results.append(result(f"{name} perMBps", per_byte, "cores"))
+    for name, cost, r_squared in (*_elements(), *_others()):
+        results += [result(f"{name} {term}", value, "cores") for term, value in cost.items()]
+        results.append(result(f"{name} R²", r_squared, "fraction"))
     write("costs", results)
 
 

@@ -1,17 +1,18 @@
-"""Two cores, a and b, each on a CPU of its own."""
+"""Cores that are pinned in turn, from the first CPU to the last."""
 
 import contextlib
 import os
 import tempfile
+from itertools import cycle
 from pathlib import Path
 
 from tests.support.cores import Rig
 
 
 @contextlib.contextmanager
-def pinned_rig():
+def pinned_rig(names="ab"):
     cpus = sorted(os.sched_getaffinity(0))
-    with tempfile.TemporaryDirectory() as folder, Rig(Path(folder), "ab") as rig:
-        for core, cpu in zip(rig.running(), (cpus[0], cpus[-1]), strict=True):
+    with tempfile.TemporaryDirectory() as folder, Rig(Path(folder), names) as rig:
+        for core, cpu in zip(rig.running(), cycle(cpus)):
             os.sched_setaffinity(core.process.pid, {cpu})
         yield rig

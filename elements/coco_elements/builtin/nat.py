@@ -31,8 +31,8 @@ from coco_elements.sdk import (
 )
 from coco_elements.sdk.connections import track
 from coco_elements.sdk.flows import TABLE_FULL, Keys
-from coco_elements.sdk.headers import ICMP_ERROR, LATER_FRAGMENT, TCP, UDP, flows_of
-from coco_elements.sdk.octets import get48, mix, put48
+from coco_elements.sdk.headers import ICMP_ERROR, LATER_FRAGMENT, TCP, UDP, fetch_ahead, flows_of
+from coco_elements.sdk.octets import get48, mix, prefetch, put48
 from coco_elements.sdk.rewrite import DESTINATION, SOURCE, can_rewrite, rewrite
 from coco_elements.sdk.station import KEEP, UNRESOLVED, Station, steer_arp
 
@@ -84,7 +84,9 @@ def _allocate(pool: Any, index: Int32s, keys: Keys, states: States, row: int) ->
             place = _place(pool, address, key["protocol"], port)
             if _owner(pool, index, keys, states, place) < 0:
                 index[place], states[row]["address"], states[row]["port"] = row + 1, address, port
+                key["idle"] = 0
                 return True
+    key["idle"] = 1  # A row with no port is not worth keeping.
     return False
 
 
@@ -138,17 +140,20 @@ def _translate_outgoing(
     dropped = 0
     for i in range(len(packets)):
         flow, row, frame = flows[i], rows[i], frame_of(data, packets[i])
+        fetch_ahead(data, packets, i)
+        later = rows[min(i + 12, len(rows) - 1)]
+        prefetch(states, later)
+        prefetch(keys, later)
         if verdicts[i] == _TRANSLATE:
             verdicts[i] = 0
             if row < 0 or sides[i]:
                 verdicts[i] = _NO_ROOM if row == TABLE_FULL else _NO_MAPPING
             elif not states[row]["port"] and not _allocate(pools[0], index, keys, states, row):
-                verdicts[i], keys[row]["idle"] = _NO_PORT, 1
+                verdicts[i] = _NO_PORT
             elif macs[i] != UNRESOLVED:
                 state = states[row]
                 if not flow["flags"] & ICMP_ERROR:
                     state["via_mac"], state["host_mac"] = get48(frame, 0), get48(frame, 6)
-                keys[row]["idle"] *= flow["protocol"] == TCP
                 state["phase"] = track(frame, flow, 0, state["phase"], keys[row], open_seconds)
                 rewrite(
                     frame, packets[i], flow, SOURCE, wide(state["address"]), wide(state["port"])

@@ -1,19 +1,20 @@
 """Finds the first rule that decides on a packet, without trying them all.
 
-Each node of a tree cuts one field at one value. A rule lies left of the cut, right of it, or
-across it, so none is stored twice. A search takes one side and the rules across, and passes over
-every subtree whose first rule comes after the best one found.
+Each node of a tree cuts one field's range into equal cells. A rule that lies within one cell goes
+to that cell's child, and any other to one child for those across, so none is stored twice. A search
+takes the packet's cell and the rules across, and passes over every subtree whose first rule comes
+after the best one found.
 """
 
-from collections.abc import Sequence
-from typing import Annotated, Any
+from collections.abc import Iterator, Sequence
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from coco_elements.configs.classifier import Rule
 from coco_elements.configs.fields import Network
-from coco_elements.sdk import Bytes, Int64s, Packets, inline, kernel, records, wide
+from coco_elements.sdk import Bytes, Int32s, Int64s, Packets, inline, kernel, records, wide
 from coco_elements.sdk.headers import (
     ARP,
     HAS_ADDRESSES,
@@ -35,17 +36,21 @@ _RULE = np.dtype(
     + [(name, "i4") for name in ("version", "protocol", "needs", "drop", "number")],
     align=True,
 )
-# A leaf has no field, and holds the rules from `left` up to `right`. Child 0 is no child.
+# `start` and `count` give a node's cells among the children, or a leaf's rules. Child 0 is none.
 _NODE = np.dtype(
-    [("cut", "i8")] + [(name, "i4") for name in ("field", "first", "left", "right", "across")],
-    align=True,
+    [("base", "i8")]
+    + [(name, "i4") for name in ("field", "shift", "first", "start", "count", "across")]
 )
 Rules = Annotated[NDArray[Any], records(_RULE)]
 Nodes = Annotated[NDArray[Any], records(_NODE)]
 # The four halves, the protocol and the two ports, with the flag that says that each is known.
 _KNOWN_BY = (*[HAS_ADDRESSES] * 4, HAS_PROTOCOL, HAS_PORTS, HAS_PORTS)
-_LEAF, _LEAF_RULES, _CANDIDATES = -1, 4, 12
+_LEAF, _LEAF_RULES = -1, 3
+_CELL_BITS = 1, 3, 5, 8
 _LEAST, _MOST = -(1 << 63), (1 << 63) - 1
+_WHOLE = (*[(_LEAST, _MOST)] * 4, (0, 255), (0, 65535), (0, 65535))
+# Every search meets the rules across, and few meet the fullest cell.
+_ACROSS_WEIGHT = 1.5
 
 
 @inline
@@ -87,7 +92,9 @@ def _verdict(rule: Any, packet: Any) -> int:
 
 
 @inline
-def _search(nodes: Nodes, rules: Rules, packet: Any, values: Int64s, stack: Int64s) -> int:
+def _search(
+    nodes: Nodes, cells: Int32s, rules: Rules, packet: Any, values: Int64s, stack: Int64s
+) -> int:
     values[0], values[1] = packet["src_high"], packet["src_low"]
     values[2], values[3] = packet["dst_high"], packet["dst_low"]
     values[4], values[5], values[6] = packet["protocol"], packet["src_port"], packet["dst_port"]
@@ -97,7 +104,7 @@ def _search(nodes: Nodes, rules: Rules, packet: Any, values: Int64s, stack: Int6
         node = nodes[at]
         at = wide(0)
         if node["first"] < best and node["field"] == _LEAF:
-            for index in range(node["left"], node["right"]):
+            for index in range(node["start"], node["start"] + node["count"]):
                 if rules[index]["number"] >= best:
                     break
                 found = _verdict(rules[index], packet)
@@ -106,10 +113,13 @@ def _search(nodes: Nodes, rules: Rules, packet: Any, values: Int64s, stack: Int6
         elif node["first"] < best:
             stack[depth] = node["across"]
             depth += node["across"] != 0
-            at = wide(node["left"]) if values[node["field"]] <= node["cut"] else wide(node["right"])
+            cell = (values[node["field"]] >> node["shift"]) - node["base"]
             if unknown and unknown & _KNOWN_BY[node["field"]]:
-                stack[depth], at = node["right"], wide(node["left"])
-                depth += node["right"] != 0
+                for index in range(node["start"], node["start"] + node["count"]):
+                    stack[depth] = cells[index]
+                    depth += cells[index] != 0
+            elif 0 <= cell < node["count"]:
+                at = wide(cells[node["start"] + cell])
         if not at:
             if not depth:
                 return verdict
@@ -119,11 +129,17 @@ def _search(nodes: Nodes, rules: Rules, packet: Any, values: Int64s, stack: Int6
 
 @kernel
 def _judge(
-    nodes: Nodes, rules: Rules, otherwise: int, packets: Packets, scratch: Int64s, verdicts: Bytes
+    nodes: Nodes,
+    cells: Int32s,
+    rules: Rules,
+    otherwise: int,
+    packets: Packets,
+    scratch: Int64s,
+    verdicts: Bytes,
 ) -> int:
-    dropped = 0
+    dropped, stack = 0, scratch[len(_KNOWN_BY) :]
     for i in range(len(packets)):
-        verdict = _search(nodes, rules, packets[i], scratch, scratch[len(_KNOWN_BY) :])
+        verdict = _search(nodes, cells, rules, packets[i], scratch, stack)
         if verdict == _UNDECIDED:
             verdict = ALLOW if packets[i]["flags"] & (ARP | NEIGHBOUR_DISCOVERY) else otherwise
         verdicts[i] = verdict
@@ -161,46 +177,61 @@ def _bounds(rows: Rules) -> tuple[Int64s, Int64s]:
     return np.stack([least for least, _ in pairs]), np.stack([most for _, most in pairs])
 
 
-def _best_cut(least: Int64s, most: Int64s) -> tuple[int, int] | None:
-    """The field and the value that spare a search the most rules, whichever side it takes."""
-    sample = np.linspace(0, least.shape[1] - 1, _CANDIDATES).astype(np.intp)
-    cuts = np.hstack((np.sort(most)[:, sample], np.sort(least)[:, sample] - 1))
-    left = (most[:, None, :] <= cuts[:, :, None]).sum(2)
-    right = (least[:, None, :] > cuts[:, :, None]).sum(2)
-    gain = np.minimum(left, right)
-    field, place = np.unravel_index(gain.argmax(), gain.shape)
-    return (int(field), int(cuts[field, place])) if gain[field, place] >= 1 else None
+class _Cut(NamedTuple):
+    cost: float  # about how many rules a search is left with
+    field: int
+    shift: int
+    base: int
+    cells: Int64s  # of each rule; -1 is across
 
 
-def _grow(rows: Rules) -> tuple[Nodes, Rules]:
+def _cuts(least: Int64s, most: Int64s) -> Iterator[_Cut]:
+    for field, (low, high) in enumerate(zip(least, most, strict=True)):
+        narrow = (low != _WHOLE[field][0]) | (high != _WHOLE[field][1])
+        if not narrow.any():
+            continue
+        first, last = int(low[narrow].min()), int(high[narrow].max())
+        for bits in (bits for bits in _CELL_BITS if 1 << bits <= 8 * len(low)):
+            shift = max(0, (last - first).bit_length() - bits)
+            within = narrow & (low >> shift == high >> shift)
+            cells = np.where(within, (low >> shift) - (first >> shift), -1)
+            across, *sizes = np.bincount(cells + 1, minlength=2).tolist()
+            if max(across, *sizes) < len(low):
+                yield _Cut(
+                    _ACROSS_WEIGHT * across + max(sizes), field, shift, first >> shift, cells
+                )
+
+
+def _grow(rows: Rules) -> tuple[Nodes, Int32s, Rules]:
     least, most = _bounds(rows)
-    groups, nodes, order = [np.arange(len(rows))], list[tuple[int, ...]](), list[int]()
+    groups, nodes = [np.arange(len(rows))], list[tuple[int, ...]]()
+    children, order = list[int](), list[int]()
     for group in groups:
         first = group[0] if len(group) else 0
-        found = _best_cut(least[:, group], most[:, group]) if len(group) > _LEAF_RULES else None
-        if found is None:
-            nodes.append((0, _LEAF, first, len(order), len(order) + len(group), 0))
+        cuts = _cuts(least[:, group], most[:, group]) if len(group) > _LEAF_RULES else ()
+        if (cut := min(cuts, key=lambda cut: cut.cost, default=None)) is None:
+            nodes.append((0, _LEAF, 0, first, len(order), len(group), 0))
             order += group.tolist()
             continue
-        field, cut = found
-        left, right = most[field, group] <= cut, least[field, group] > cut
-        children = []
-        for part in (group[left], group[right], group[~left & ~right]):
-            children.append(len(groups) if len(part) else 0)
-            groups += [part] if len(part) else []
-        nodes.append((cut, field, first, *children))
-    return np.array(nodes, _NODE), rows[np.array(order, np.intp)]
+        places = [0] * (int(cut.cells.max()) + 2)
+        for cell in np.unique(cut.cells).tolist():
+            places[cell + 1] = len(groups)
+            groups.append(group[cut.cells == cell])
+        across, *cells = places
+        nodes.append((cut.base, cut.field, cut.shift, first, len(children), len(cells), across))
+        children += cells
+    return np.array(nodes, _NODE), np.array(children, np.int32), rows[np.array(order, np.intp)]
 
 
 class RuleTable:
     def __init__(self, rules: Sequence[Rule], drop_by_default: bool) -> None:
         rows = np.array([_row(rule, number) for number, rule in enumerate(rules)], _RULE)
-        self._nodes, self._rules = _grow(rows)
+        self._nodes, self._cells, self._rules = _grow(rows)
         self._otherwise = DENY if drop_by_default else ALLOW
         self._scratch = np.zeros(len(_KNOWN_BY) + len(self._nodes) + 2, np.int64)
 
     def judge(self, packets: Packets) -> tuple[Bytes, bool]:
         """Each packet's verdict, and whether any is not ALLOW."""
         verdicts = np.empty(len(packets), np.uint8)
-        table = self._nodes, self._rules, self._otherwise
+        table = self._nodes, self._cells, self._rules, self._otherwise
         return verdicts, _judge(*table, packets, self._scratch, verdicts) > 0

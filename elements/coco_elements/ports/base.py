@@ -11,6 +11,8 @@ from coco_elements.sdk.headers import Parser
 
 P = TypeVar("P", bound=PortPlan)
 BATCH = 256
+# What a backlog is worked off in. Python's cost for each batch outweighs the cache up to here.
+LARGEST_BATCH = 2048
 
 
 @dataclass

@@ -104,6 +104,7 @@ class BatchSocket(ABC):
         # The kernel cuts these down to net.core.rmem_max and wmem_max.
         self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 8 << 20)
         self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 8 << 20)
+        self.room = self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
 
     def fileno(self) -> int:
         return self._socket.fileno()

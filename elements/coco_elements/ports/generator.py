@@ -13,17 +13,18 @@ import numpy as np
 
 from coco_elements import capture
 from coco_elements.plan import BUCKETS, GeneratorPlan
-from coco_elements.ports.base import BATCH, Port, Tally
+from coco_elements.ports.base import BATCH, LARGEST_BATCH, Port, Tally
 from coco_elements.report import BINS_PER_OCTAVE
 from coco_elements.sdk import Batch, Bytes, Int64s, Packets, kernel
 from coco_elements.sdk.batch import PACKET, describe
 from coco_elements.sdk.headers import Parser
-from coco_elements.sdk.octets import add_words, copy, fold, get32, get64, put16, put32
+from coco_elements.sdk.octets import add_words, copy, fold, get32, get64, part, put16, put32, put64
 
 _MAGIC = 0x436F436F
 _IP, _UDP, _PAYLOAD = 14, 34, 42
 # As a socket would: what is due and not taken waits up to here, and the rest overflows.
-_BACKLOG = 8192
+_BACKLOG = 16384
+_BATCH_BYTES = 1 << 20
 _IDLE_SECONDS = 0.005
 _CHECKED_FLOWS = 1 << 20
 _MOST_REPLAYED = 100_000
@@ -33,32 +34,34 @@ _MOST_REPLAYED = 100_000
 def _stamp(
     template: Bytes, first: int, flows: int, start: int, now: int, data: Bytes, packets: Packets
 ) -> None:
-    size = len(template)
+    size, number, words = len(template), start % flows, add_words(template, _IP, _UDP)
     for i in range(len(packets)):
         copy(data, i * size, template, 0, size)
-        frame = data[i * size : (i + 1) * size]
-        flow = first + (start + i) % flows
+        frame, flow = part(data, i * size, size), first + number
+        number = number + 1 if number + 1 < flows else 0
         put16(frame, _IP + 14, flow)
-        put16(frame, _IP + 10, ~fold(add_words(frame, _IP, _UDP)))
+        put16(frame, _IP + 10, ~fold(words + (flow & 0xFFFF)))
         put16(frame, _UDP, 1024 + (flow >> 16))
-        # The time rises with every packet, so it also serves as a sequence number.
         put32(frame, _PAYLOAD + 4, flow)
-        put32(frame, _PAYLOAD + 8, now + i >> 32)
-        put32(frame, _PAYLOAD + 12, now + i)
+        # The time rises with every packet, so it also serves as a sequence number.
+        put64(frame, _PAYLOAD + 8, now + i)
         describe(packets[i], i * size, size, now + i)
 
 
 @kernel
 def _check(data: Bytes, packets: Packets, now: int, latest: Int64s, latencies: Int64s) -> int:
     """Notes how long each packet took, and returns how many came out of order."""
-    reordered = 0
+    reordered = place = 0
+    micros = -1
     for i in range(len(packets)):
         packet = packets[i]
         at = packet["offset"] + packet["payload"]
         if packet["end"] - packet["payload"] >= 16 and get32(data, at) == _MAGIC:
             flow, sent = get32(data, at + 4), get64(data, at + 8)
-            octaves = math.log2(max(1.0, (now - sent) / 1000))
-            latencies[min(int(octaves * BINS_PER_OCTAVE), len(latencies) - 1)] += 1
+            if (now - sent) >> 10 != micros:  # Most packets of a batch fall into one bin.
+                micros, octaves = (now - sent) >> 10, math.log2(max(1.0, (now - sent) / 1000))
+                place = min(int(octaves * BINS_PER_OCTAVE), len(latencies) - 1)
+            latencies[place] += 1
             if flow < len(latest):
                 reordered += sent <= latest[flow]
                 latest[flow] = max(sent, latest[flow])
@@ -91,6 +94,7 @@ class GeneratorPort(Port[GeneratorPlan]):
     def configure(self, plan: GeneratorPlan, buckets: list[int]) -> None:
         self.plan = plan
         self._template = _template(plan.packet_size)
+        self._most = max(BATCH, min(LARGEST_BATCH, _BATCH_BYTES // plan.packet_size))
         self._replayed = _load(plan.capture) if plan.capture else None
         # Replicas divide the rate and the flows as they divide the buckets.
         self._part = len(buckets) / BUCKETS
@@ -109,7 +113,7 @@ class GeneratorPort(Port[GeneratorPlan]):
         return max(self._next_burst - now, (1 - self._due) / self._pps, 1e-6)
 
     def receive(self) -> Batch | None:
-        count = min(int(self._due), BATCH)
+        count = min(int(self._due), self._most)
         if self._replayed:
             count = min(count, len(self._replayed) - self._made % len(self._replayed))
         self._due -= count

@@ -111,6 +111,8 @@ class Engine:
                 break
             if busy:
                 pause = 0
+                if not host.scheduler.waiting:
+                    pace.rest(host.gathering.wait(time.monotonic()))
             elif self._changing or self._stop_at or self._listener.waiting:
                 pause = min(pause, _RETRY_SECONDS)
         self._close()

@@ -5,7 +5,7 @@ costs packets: they overflow before they are received, and are counted here.
 """
 
 from collections.abc import Hashable
-from typing import Any, Protocol
+from typing import Any
 
 from coco_elements.plan import (
     GeneratorPlan,
@@ -20,19 +20,14 @@ from coco_elements.ports.generator import GeneratorPort
 from coco_elements.ports.interface import InterfacePort
 from coco_elements.ports.nsh import NshPort
 from coco_elements.ports.pcap import PcapPort
+from coco_elements.ports.sockets import SocketPort
 from coco_elements.ports.vxlan import VxlanPort
 from coco_elements.runtime.census import Census
+from coco_elements.runtime.hop import Hop
 from coco_elements.runtime.host import Host
 from coco_elements.runtime.poller import EDGES, WRITE
 from coco_elements.runtime.scheduler import Task
-from coco_elements.sdk import Batch
 from coco_elements.sdk.headers import Parser
-
-
-class Inlet(Protocol):
-    def full(self) -> bool: ...
-
-    def push(self, batch: Batch) -> None: ...
 
 
 def identity(plan: PortPlan) -> Hashable:
@@ -51,7 +46,7 @@ class Entry:
         """Raises OSError when the port cannot be opened."""
         self.task = task
         self.last_run = 0
-        self.first: Inlet | None = None
+        self.first: Hop | None = None
         self._census, self._host = census, host
         self._shed = 0
         self.port: Port[Any]
@@ -68,6 +63,10 @@ class Entry:
         if (fd := self.port.fileno()) is not None:
             host.poller.watch(fd, EDGES, self._on_event)
 
+    @property
+    def path(self) -> object:
+        return self.first.path if self.first else None
+
     def tick(self, now: float) -> float | None:
         if not self._host.receiving:
             return None
@@ -79,7 +78,7 @@ class Entry:
     def runnable(self) -> bool:
         return self._host.receiving and self.first is not None and not self.first.full()
 
-    def run(self) -> None:
+    def run(self) -> Hop | None:
         batch = self.port.receive()
         if self.port.readable:
             self.count_overflow()
@@ -94,7 +93,11 @@ class Entry:
             task.offered_packets += len(batch) * batch.weight
             task.offered_bytes += batch.size * batch.weight
             self._census.add(batch)
+            if isinstance(self.port, SocketPort):
+                self._host.gathering.note(len(batch), batch.size, self.port.socket.room)
             self.first.push(batch)
+        # A socket is emptied first, since the kernel keeps far less than a buffer does.
+        return self.first if self.port.fileno() is None else None
 
     def count_overflow(self) -> None:
         count = self.port.overflow()

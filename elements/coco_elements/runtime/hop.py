@@ -8,7 +8,7 @@ import numpy as np
 
 from coco_elements import kinds
 from coco_elements.plan import ElementPlan, Stage
-from coco_elements.ports.base import BATCH, Port
+from coco_elements.ports.base import LARGEST_BATCH, Port
 from coco_elements.report import RAISED
 from coco_elements.runtime.buffer import Buffer
 from coco_elements.runtime.host import Host
@@ -39,6 +39,7 @@ class Hop:
     ) -> None:
         self.lane = lane
         self.task = task
+        self.path: object = lane.chain, lane.backward
         self.last_run = 0
         self.next: Hop | None = None  # the last hop leads to a port, and has none
         self.back: Hop | None = None  # where this stage's output goes in the other direction
@@ -111,11 +112,11 @@ class Hop:
             return not self.next.full()
         return not (isinstance(self.worker, Port) and self.worker.unsent)
 
-    def run(self) -> None:
+    def run(self) -> "Hop | None":
         task, worker = self.task, self.worker
         if self.parking.packets:  # What has been released goes first.
             self.look_after_parked(time.monotonic())
-        batch = self.buffer.pop(min(task.batch_limit, 4 * BATCH))
+        batch = self.buffer.pop(min(task.batch_limit, LARGEST_BATCH))
         if not self.buffer.packets:
             self._host.scheduler.waiting.discard(self)
         task.packets += len(batch)
@@ -129,6 +130,7 @@ class Hop:
             assert isinstance(worker, Element)
             if self._process(worker, batch):
                 self.next.push(batch)
+        return self.next
 
     def _process(self, element: Element[Any], batch: Batch) -> bool:
         """Says whether any packets go on."""

@@ -5,6 +5,7 @@ from typing import Protocol
 from coco_elements.kinds import Built
 from coco_elements.plan import ElementPlan, Peer
 from coco_elements.runtime.buffer import Bounds
+from coco_elements.runtime.gathering import Gathering
 from coco_elements.runtime.link import Link
 from coco_elements.runtime.poller import Poller
 from coco_elements.runtime.scheduler import Scheduler
@@ -20,6 +21,7 @@ class Host:
         self.address = address  # that ports listen on
         self.poller = Poller()
         self.scheduler = Scheduler(capacity)
+        self.gathering = Gathering()
         self.bounds = Bounds()
         self.elements: dict[ElementPlan, Built] = {}
         self.links: dict[str, Link] = {}

@@ -27,6 +27,12 @@ class Pace:
         self.idle_seconds += now - asleep_since
         self._free_at = max(self._free_at, now - _GRAIN_SECONDS)
 
+    def rest(self, seconds: float) -> None:
+        if seconds > _GRAIN_SECONDS / 2:
+            since = time.monotonic()
+            time.sleep(seconds)
+            self.woke(since, time.monotonic())
+
     def hold_back(self) -> None:
         """Sleeps until the work done since the last call would have ended on the slower CPU."""
         used, now = time.thread_time(), time.monotonic()

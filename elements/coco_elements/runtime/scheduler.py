@@ -71,10 +71,14 @@ class Job(Protocol):
     task: Task
     last_run: int  # so that the two directions of a task take turns
 
+    @property
+    def path(self) -> object:
+        """The same for all jobs of one chain and direction."""
+
     def runnable(self) -> bool: ...
 
-    def run(self) -> None:
-        """Handles one batch."""
+    def run(self) -> "Job | None":
+        """Handles one batch. Returns the job that would best come next, with it in the cache."""
 
 
 class Scheduler:
@@ -83,6 +87,7 @@ class Scheduler:
         self.waiting: set[Job] = set()  # jobs add and remove themselves
         self.cpu_seconds = 0.0  # its own, spent on dividing the core
         self._active: set[Task] = set()
+        self._follower: Job | None = None
         self._runs = 0
         self._clock = 0.0  # the turn of the task that ran last
         self._divided = time.monotonic()
@@ -91,7 +96,7 @@ class Scheduler:
         """Runs jobs for one slice, or until none can. Says whether any did."""
         started = before = time.thread_time()
         while before - started < SLICE and (job := self._next()):
-            job.run()
+            self._follower = job.run()
             after = time.thread_time()
             task = job.task
             job.last_run = self._runs = self._runs + 1
@@ -109,6 +114,13 @@ class Scheduler:
         return True
 
     def _next(self) -> Job | None:
+        if (job := self._follower) in self.waiting and job and job.runnable():
+            # It jumps ahead of its own path only, so nobody else's share pays for that.
+            for other in self.waiting:
+                if other.path != job.path and other.task.turn < job.task.turn and other.runnable():
+                    break
+            else:
+                return job
         best, least = None, (math.inf, 0)
         for job in self.waiting:
             if (place := (job.task.turn, job.last_run)) < least and job.runnable():

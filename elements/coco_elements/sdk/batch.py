@@ -94,7 +94,17 @@ class Aftermath:
 
 
 class Batch:
-    __slots__ = ("aftermath", "backward", "chain", "data", "packets", "part", "size", "weight")
+    __slots__ = (
+        "aftermath",
+        "backward",
+        "chain",
+        "data",
+        "flags",
+        "packets",
+        "part",
+        "size",
+        "weight",
+    )
 
     def __init__(self, chain: str, data: Bytes, packets: Packets, weight: float = 1.0) -> None:
         self.chain = chain
@@ -103,6 +113,7 @@ class Batch:
         self.size = _total_length(packets)
         # Packets offered to the chain for each one here: above 1 while the entry port sheds load.
         self.weight = weight
+        self.flags = -1  # has every flag that one of its packets has, and perhaps more
         # These three are for the element that has the batch now.
         self.backward = False  # it came in at the egress
         self.part = 1.0  # of this direction's traffic, that this replica gets
@@ -169,7 +180,7 @@ class Batch:
     def take(self, count: int) -> "Batch":
         """Splits off the first packets."""
         head = Batch(self.chain, self.data, self.packets[:count], self.weight)
-        self.packets = self.packets[count:]
+        head.flags, self.packets = self.flags, self.packets[count:]
         self.size -= head.size
         return head
 

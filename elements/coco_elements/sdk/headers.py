@@ -8,7 +8,7 @@ import numpy as np
 from coco_elements.plan import BUCKETS
 from coco_elements.sdk.batch import Batch, Packets
 from coco_elements.sdk.jit import Bytes, Int64s, inline, kernel, slicer, wide
-from coco_elements.sdk.octets import get16, get32, get64, mix
+from coco_elements.sdk.octets import get16, get32, get64, mix, part, prefetch
 
 # Cores must agree on buckets, so links check this. Raise it when a bucket's flows change.
 BUCKET_VERSION = 1
@@ -41,7 +41,13 @@ def address(packet: Any, field: str) -> str:
 
 @slicer
 def frame_of(data: Bytes, packet: Any) -> Bytes:
-    return data[packet["offset"] : packet["offset"] + packet["length"]]
+    return part(data, packet["offset"], packet["length"])
+
+
+@inline
+def fetch_ahead(data: Bytes, packets: Packets, index: int) -> None:
+    """Has the headers of a later frame brought into the cache."""
+    prefetch(data, packets[min(index + 12, len(packets) - 1)]["offset"] + 12)
 
 
 @inline
@@ -52,9 +58,14 @@ def has_ports(protocol: int) -> bool:
 @inline
 def flow_hash(flow: Any, seed: int) -> int:
     """The same for both directions of a flow."""
-    source = mix(mix(mix(seed ^ flow["src_high"]) ^ flow["src_low"]) ^ flow["src_port"])
-    target = mix(mix(mix(seed ^ flow["dst_high"]) ^ flow["dst_low"]) ^ flow["dst_port"])
-    return mix(mix(min(source, target) ^ flow["protocol"]) ^ max(source, target))
+    source, target = flow["src_low"] << 16, flow["dst_low"] << 16
+    if flow["version"] == 6:
+        source = mix(mix(seed ^ flow["src_high"]) ^ flow["src_low"])
+        target = mix(mix(seed ^ flow["dst_high"]) ^ flow["dst_low"])
+    source, target = source ^ flow["src_port"], target ^ flow["dst_port"]
+    return mix(
+        mix(min(source, target) ^ seed) + max(source, target) + (wide(flow["protocol"]) << 48)
+    )
 
 
 @inline
@@ -188,11 +199,37 @@ def _follow_first_fragment(packet: Any, identification: int, firsts: Int64s) -> 
         packet["flags"] |= FOLLOWS
 
 
+@inline
+def _is_plain(frame: Bytes) -> bool:
+    """Untagged, whole IPv4 with no options and room for a TCP header: nearly every frame."""
+    if len(frame) < 54 or get32(frame, 12) >> 8 != 0x080045 or get16(frame, 20) & 0x3FFF:
+        return False
+    return bool(get16(frame, 16) >= 40 and (frame[23] == TCP or frame[23] == UDP))
+
+
+@inline
+def _read_plain(frame: Bytes, packet: Any) -> None:
+    packet["src_high"] = packet["dst_high"] = 0
+    packet["src_low"], packet["dst_low"] = get32(frame, 26), get32(frame, 30)
+    packet["src_port"], packet["dst_port"] = get16(frame, 34), get16(frame, 36)
+    packet["l3"], packet["l4"], packet["version"], packet["protocol"] = 14, 34, 4, frame[23]
+    packet["flags"] = HAS_ADDRESSES | HAS_PROTOCOL | HAS_PORTS
+    end = min(len(frame), 14 + get16(frame, 16))
+    header = max(20, (wide(frame[46]) >> 4) * 4) if frame[23] == TCP else 8
+    packet["end"], packet["payload"] = end, min(end, 34 + header)
+
+
 @kernel
-def _parse(data: Bytes, packets: Packets, firsts: Int64s, quoted: Packets) -> None:
+def _parse(data: Bytes, packets: Packets, firsts: Int64s, quoted: Packets) -> int:
+    flags = HAS_ADDRESSES | HAS_PROTOCOL | HAS_PORTS
     for i in range(len(packets)):
         packet = packets[i]
         frame = frame_of(data, packet)
+        fetch_ahead(data, packets, i)
+        if _is_plain(frame):
+            _read_plain(frame, packet)
+            packet["bucket"] = flow_hash(packet, BUCKET_VERSION) & BUCKETS - 1
+            continue
         at, ethertype = 12, 0x8100
         while ethertype in (0x8100, 0x88A8, 0x9100) and at + 2 <= len(frame):
             ethertype = get16(frame, at)
@@ -209,6 +246,8 @@ def _parse(data: Bytes, packets: Packets, firsts: Int64s, quoted: Packets) -> No
             flow = quoted[0]
             _ip(frame[: packet["end"]], packet["payload"], version, flow)
         packet["bucket"] = flow_hash(flow, BUCKET_VERSION) & BUCKETS - 1
+        flags |= packet["flags"]
+    return flags
 
 
 @kernel
@@ -232,7 +271,7 @@ def _read_quotes(data: Bytes, flows: Packets) -> None:
 
 
 def any_flagged(batch: Batch, flags: int) -> bool:
-    return _any_flagged(batch.packets, flags)
+    return bool(batch.flags & flags) and _any_flagged(batch.packets, flags)
 
 
 def flows_of(batch: Batch) -> Packets:
@@ -254,5 +293,5 @@ class Parser:
         self._quoted = Batch.of("", [b""]).packets
 
     def parse(self, batch: Batch) -> Batch:
-        _parse(batch.data, batch.packets, self._firsts, self._quoted)
+        batch.flags = _parse(batch.data, batch.packets, self._firsts, self._quoted)
         return batch

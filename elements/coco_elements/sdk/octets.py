@@ -1,5 +1,7 @@
 """Network-order fields, copies and checksums, for use inside kernels."""
 
+import sys
+from collections.abc import Callable
 from typing import Any, cast
 
 import numba
@@ -10,19 +12,46 @@ from numba.extending import intrinsic
 from coco_elements.sdk.jit import Bytes, inline, wide
 
 
-@inline
-def get16(data: Bytes, at: int) -> int:
-    return wide(data[at]) << 8 | wide(data[at + 1])
+def _field(context: Any, builder: Any, kind: Any, args: Any, bits: int) -> Any:
+    """A pointer to a field of that size, whose bounds are checked when numba's own are."""
+    array = context.make_array(kind)(context, builder, args[0])
+    if context.enable_boundscheck:
+        for at in (args[1], builder.add(args[1], args[1].type(bits // 8 - 1))):
+            cgutils.do_boundscheck(context, builder, at, array.nitems)
+    return builder.bitcast(builder.gep(array.data, [args[1]]), ir.IntType(bits).as_pointer())
 
 
-@inline
-def get32(data: Bytes, at: int) -> int:
-    return get16(data, at) << 16 | get16(data, at + 2)
+def _swapped(builder: Any, value: Any) -> Any:
+    return builder.bswap(value) if sys.byteorder == "little" else value
 
 
-@inline
-def get64(data: Bytes, at: int) -> int:
-    return get32(data, at) << 32 | get32(data, at + 4)
+def _getter(bits: int) -> Callable[[Bytes, int], int]:
+    """One load, where indexing would take several instructions for each byte."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value = builder.load(_field(context, builder, signature.args[0], args, bits), align=1)
+        return builder.zext(_swapped(builder, value), ir.IntType(64))
+
+    def get(_: Any, data: Any, at: Any) -> Any:
+        return numba.int64(data, numba.int64), generate
+
+    return cast(Callable[[Bytes, int], int], intrinsic(get))
+
+
+def _putter(bits: int) -> Callable[[Bytes, int, int], None]:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value = _swapped(builder, builder.trunc(args[2], ir.IntType(bits)))
+        builder.store(value, _field(context, builder, signature.args[0], args, bits), align=1)
+        return context.get_dummy_value()
+
+    def put(_: Any, data: Any, at: Any, value: Any) -> Any:
+        return numba.void(data, numba.int64, numba.int64), generate
+
+    return cast(Callable[[Bytes, int, int], None], intrinsic(put))
+
+
+get16, get32, get64 = map(_getter, (16, 32, 64))
+put16, put32, put64 = map(_putter, (16, 32, 64))
 
 
 @inline
@@ -31,21 +60,27 @@ def get48(data: Bytes, at: int) -> int:
 
 
 @inline
-def put16(data: Bytes, at: int, value: int) -> None:
-    data[at] = value >> 8 & 0xFF
-    data[at + 1] = value & 0xFF
-
-
-@inline
-def put32(data: Bytes, at: int, value: int) -> None:
-    put16(data, at, value >> 16)
-    put16(data, at + 2, value)
-
-
-@inline
 def put48(data: Bytes, at: int, value: int) -> None:
     put16(data, at, value >> 32)
     put32(data, at + 2, value)
+
+
+def _part_for(_: Any, data: Any, start: Any, size: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        array = context.make_array(data)(context, builder, args[0])
+        if context.enable_boundscheck:
+            beyond = builder.add(array.nitems, array.nitems.type(1))
+            for at in (args[1], args[2], builder.add(args[1], args[2])):
+                cgutils.do_boundscheck(context, builder, at, beyond)
+        array.data, array.nitems = builder.gep(array.data, [args[1]]), args[2]
+        array.shape = cgutils.pack_array(builder, [args[2]])
+        return array._getvalue()
+
+    return data(data, numba.int64, numba.int64), generate
+
+
+# part(data, start, size) is a slice that is known to lie within the array, and so is not clipped.
+part = cast(Callable[[Bytes, int, int], Bytes], intrinsic(_part_for))
 
 
 def _prefetch_for(_: Any, array: Any, at: Any) -> Any:
@@ -93,18 +128,20 @@ def copy(target: Bytes, to: int, source: Bytes, at: int, size: int) -> None:
 @inline
 def add_words(data: Bytes, start: int, end: int) -> int:
     """The Internet checksum's sum over a range, not yet folded."""
-    part = data[start:end]
+    words = data[start:end]
     total = 0
-    for word in range(len(part) // 2):
-        total += wide(part[2 * word]) << 8 | wide(part[2 * word + 1])
-    return total + (wide(part[len(part) - 1]) << 8 if len(part) & 1 else 0)
+    for number in range(len(words) >> 2):
+        total += get32(words, 4 * number)
+    total += get16(words, len(words) & ~3) if len(words) & 2 else 0
+    return total + (wide(words[len(words) - 1]) << 8 if len(words) & 1 else 0)
 
 
 @inline
 def fold(total: int) -> int:
-    while total >> 16:
-        total = (total & 0xFFFF) + (total >> 16)
-    return total
+    """To 16 bits, from up to 48."""
+    total = (total & 0xFFFF) + (total >> 16 & 0xFFFF) + (total >> 32)
+    total = (total & 0xFFFF) + (total >> 16)
+    return (total & 0xFFFF) + (total >> 16)
 
 
 @inline

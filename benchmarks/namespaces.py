@@ -1,0 +1,37 @@
+"""Network namespaces in a row, joined by veth. Nothing of the host's is touched."""
+
+import contextlib
+import os
+import subprocess
+from itertools import pairwise
+
+
+def run(namespace, *command, text=None):
+    words = [*inside(namespace), *command]
+    return subprocess.run(words, input=text, text=True, check=True, capture_output=True).stdout
+
+
+def inside(namespace):
+    return "nsenter", f"--net=/run/netns/{namespace}"
+
+
+def ip(namespace, *commands):
+    run(namespace, "ip", "-batch", "-", text="\n".join(commands))
+
+
+@contextlib.contextmanager
+def row(count):
+    """Each has `left` and `right`, on the networks 198.20.N.0/24, where the left one is .1."""
+    names = [f"coco-bench-{os.getpid()}-{number}" for number in range(count)]
+    with contextlib.ExitStack() as stack:
+        for name in names:
+            subprocess.run(["ip", "netns", "add", name], check=True)
+            stack.callback(subprocess.run, ["ip", "netns", "delete", name], check=True)
+            ip(name, "link set lo up")
+            run(name, "sysctl", "-qw", "net.ipv6.conf.default.disable_ipv6=1")
+        for number, (first, second) in enumerate(pairwise(names)):
+            peer = f"peer name left address 02:00:00:00:00:02 mtu 1600 netns {second}"
+            ip(first, f"link add right mtu 1600 type veth {peer}")
+            ip(first, f"addr add 198.20.{number}.1/24 dev right", "link set right up")
+            ip(second, f"addr add 198.20.{number}.2/24 dev left", "link set left up")
+        yield names

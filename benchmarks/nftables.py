@@ -1,0 +1,147 @@
+"""Filter, NAT and flow counters through real ports: one core against nftables in three namespaces.
+
+Both get the same sender at the same rate, and both deliver to a namespace that drops what comes.
+The figure is packets delivered for each second of CPU time that the whole machine spends.
+"""
+
+import contextlib
+import ctypes
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from itertools import product
+from pathlib import Path
+from statistics import median
+
+from benchmarks import namespaces
+from benchmarks.results import result, write
+from benchmarks.traffic import BLOCKED, NAT_ADDRESSES, SIZES, three_functions
+from coco_elements.plan import InterfacePlan, VxlanPlan
+from tests.support.cores import Rig, route
+
+PPS, SECONDS, ROUNDS = 150_000, 2, 3
+RULES = f"""table ip bench {{
+  chain pass {{
+    type filter hook forward priority 0;
+    {"; ".join(f"ip saddr {network} drop" for network in BLOCKED)};
+  }}
+}}"""
+SET = f"""table ip bench {{
+  set blocked {{ type ipv4_addr; flags interval; elements = {{ {", ".join(BLOCKED)} }} }}
+  chain pass {{ type filter hook forward priority 0; ip saddr @blocked drop; }}
+}}"""
+NAT = f"""table ip bench {{
+  chain out {{ type nat hook postrouting priority 100; oif right snat to {NAT_ADDRESSES}; }}
+}}"""
+LOGGER = """table ip bench {
+  set flows {
+    typeof ip saddr . udp sport . ip daddr . udp dport; flags dynamic; timeout 60s; size 250000;
+  }
+  chain pass {
+    type filter hook forward priority 0;
+    update @flows { ip saddr . udp sport . ip daddr . udp dport counter };
+  }
+}"""
+
+
+def _busy_seconds():
+    """Idle time is measured exactly, where the kernel only samples the rest."""
+    ticks = [int(n) for n in Path("/proc/stat").read_text().split()[1:9]]
+    not_ours = (ticks[3] + ticks[4] + ticks[7]) / os.sysconf("SC_CLK_TCK")
+    return time.monotonic() * os.cpu_count() - not_ours
+
+
+def _arrived(namespace):
+    """The driver would count a group of datagrams as one, so `_measure` has them cut before."""
+    line = next(
+        t for t in namespaces.run(namespace, "cat", "/proc/net/dev").splitlines() if "left" in t
+    )
+    return int(line.partition(":")[2].split()[1])
+
+
+def _measure(names, size, *port):
+    namespaces.run(names[-2], "ethtool", "-K", "right", "tx-udp-segmentation", "off")
+    command = [*namespaces.inside(names[0]), sys.executable, "-m", "benchmarks.sender"]
+    words = [*command, *map(str, (size, PPS, *port))]
+    with subprocess.Popen(words, stdout=subprocess.PIPE) as sender:
+        try:
+            os.sched_setaffinity(sender.pid, {min(os.sched_getaffinity(0))})
+            sender.stdout.readline()
+            time.sleep(1)
+            packets, busy = _arrived(names[-1]), _busy_seconds()
+            time.sleep(SECONDS)
+            busy = _busy_seconds() - busy
+            return (_arrived(names[-1]) - packets) / busy
+        finally:
+            sender.kill()
+
+
+def _nftables(size, filtering):
+    with namespaces.row(5) as names:
+        for number, (name, rules) in enumerate(
+            zip(names[1:], (filtering, NAT, LOGGER), strict=False), 1
+        ):
+            namespaces.run(name, "sysctl", "-qw", "net.ipv4.ip_forward=1")
+            for device in ("all", "left"):
+                namespaces.run(name, "sysctl", "-qw", f"net.ipv4.conf.{device}.rp_filter=0")
+            namespaces.ip(name, f"route add default via 198.20.{number}.2")
+            namespaces.run(name, "nft", "-f", "-", text=rules)
+        return _measure(names, size)
+
+
+@contextlib.contextmanager
+def _entered(namespace):
+    """Moves this thread there, so that the cores that it starts and talks to are there too."""
+    libc = ctypes.CDLL(None, use_errno=True)
+    with (
+        Path("/proc/thread-self/ns/net").open() as home,
+        Path("/run/netns", namespace).open() as there,
+    ):
+        if libc.setns(there.fileno(), 0):
+            raise OSError(ctypes.get_errno(), f"cannot enter {namespace}")
+        try:
+            yield
+        finally:
+            libc.setns(home.fileno(), 0)
+
+
+def _coco(size, kind):
+    if kind == "vxlan":
+        # Nothing has the remote address, so the last namespace drops these as it does the others.
+        ports = VxlanPlan(vni=1, listen_port=4789), VxlanPlan(vni=1, remote="198.19.0.1", mtu=1500)
+    else:
+        ports = InterfacePlan(name="left"), InterfacePlan(name="right", mtu=1500)
+    with namespaces.row(3) as names, _entered(names[1]), tempfile.TemporaryDirectory() as folder:
+        namespaces.ip(names[1], "route add default via 198.20.1.2")
+        with Rig(Path(folder), "b", "--port-address=0.0.0.0") as rig:
+            os.sched_setaffinity(rig["b"].process.pid, {max(os.sched_getaffinity(0))})
+            steps = (ports[0], *three_functions(), ports[1])
+            rig.run(route(1, *((step, "b") for step in steps)))
+            return _measure(names, size, *([4789] if kind == "vxlan" else []))
+
+
+def main():
+    if os.geteuid() or not all(map(shutil.which, ("ip", "nft", "ethtool"))):
+        print("nftables: skipped, since it needs root, ip, nft and ethtool")
+        return
+    results = []
+    for size in SIZES:
+        rounds = [
+            {name: _nftables(size, text) for name, text in (("rules", RULES), ("a set", SET))}
+            | {kind: _coco(size, kind) for kind in ("vxlan", "interface")}
+            for _ in range(ROUNDS)
+        ]
+        rate = median(found["vxlan"] for found in rounds)
+        results.append(result(f"{size} B, vxlan ports", rate, "packets/CPU s"))
+        for kind, rival in product(("vxlan", "interface"), ("rules", "a set")):
+            ratio = median(found[kind] / found[rival] for found in rounds)
+            name = f"{size} B, {kind} ports over nftables with {rival}"
+            results.append(result(name, ratio, "ratio", ">= 1"))
+    write("nftables", results)
+
+
+if __name__ == "__main__":
+    main()

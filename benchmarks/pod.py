@@ -1,0 +1,56 @@
+"""A core pod in the test cluster: how soon it is ready, its CPU when idle, and its memory."""
+
+import time
+
+from benchmarks.results import result, write
+from benchmarks.traffic import typical_configs
+from tests.cluster import places
+from tests.cluster.shell import wait_for
+from tests.e2e.space import Space
+from tests.support.resources import chain, element
+
+STARTS, IDLE_SECONDS, FLOWS = 3, 20, 100_000
+
+
+def _chain(**ports):
+    configs, kinds = typical_configs(), ("classifier", "nat", "logger")
+    return chain("c", *(element(k, k, config=configs[k]) for k in kinds), **ports)
+
+
+def _start(space):
+    """From the apply, so the operator's and the scheduler's time count too."""
+    space.kubectl("delete", "chains", "--all")
+    wait_for("the pods to go", lambda: not space.items("pods"))
+    started = time.monotonic()
+    space.apply(_chain())
+    space.kubectl("wait", "--for=condition=Ready", "chain/c", "--timeout=60s")
+    return time.monotonic() - started
+
+
+def main():
+    if not places.KUBECONFIG.exists():
+        print("pod: skipped, since it needs `make cluster`")
+        return
+    with Space() as space:
+        starts = [_start(space) for _ in range(STARTS)]
+        before, since = space.metric("coco_core_cpu_seconds_total"), time.monotonic()
+        time.sleep(IDLE_SECONDS)
+        idle = (space.metric("coco_core_cpu_seconds_total") - before) / (time.monotonic() - since)
+        generator = {"generator": {"rate": "200kpps", "flows": FLOWS}}
+        space.apply(_chain(ingress=generator, egress={"sink": {}}))
+        wait_for("every flow", lambda: space.metric("coco_chain_packets_out_total") > 20 * FLOWS)
+        (pod,) = space.pods()
+        status = space.kubectl("exec", pod, "--", "cat", "/proc/1/status").stdout
+        peak = int(status.partition("VmHWM:")[2].split()[0]) / 1024
+    write(
+        "pod",
+        [
+            result("from apply to Ready, most", max(starts), "s", "< 5"),
+            result("idle", idle, "CPUs", "< 0.02"),
+            result("peak memory with 100,000 flows", peak, "MiB", "< 400"),
+        ],
+    )
+
+
+if __name__ == "__main__":
+    main()

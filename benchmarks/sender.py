@@ -1,0 +1,52 @@
+"""Sends the generator's frames out of `right`, one by one on the wire, plain or in VXLAN.
+
+It runs in a namespace of `namespaces.row`: python -m benchmarks.sender SIZE PPS [UDP-PORT]
+"""
+
+import sys
+import time
+
+from coco_elements.plan import BUCKETS, GeneratorPlan, InterfacePlan
+from coco_elements.ports import offload
+from coco_elements.ports.base import Tally
+from coco_elements.ports.generator import GeneratorPort
+from coco_elements.ports.interface import InterfacePort
+from coco_elements.sdk import Batch
+from coco_elements.sdk.headers import Parser
+from tests.support.packets import ip, vxlan
+
+FLOWS, BURST = 10_000, 100
+
+
+def _frames(size, port):
+    plan = GeneratorPlan(pps=FLOWS, packet_size=size, flows=FLOWS)
+    generator, frames = GeneratorPort("c", plan, Tally(), Parser()), []
+    generator.configure(plan, list(range(BUCKETS)))
+    generator.tick(time.monotonic() + 2)
+    while len(frames) < FLOWS:
+        frames += generator.receive().frames()
+    if port is None:
+        return frames[:FLOWS]
+    udp = b"".join(value.to_bytes(2) for value in (9, port, size + 16, 0))
+    outer = (ip("198.20.0.1", "198.20.0.2", "udp", udp + vxlan(1, f)) for f in frames[:FLOWS])
+    return [frames[0][:6] + frame[6:] for frame in outer]
+
+
+def main(size, pps, port=None):
+    wire = InterfacePort("c", InterfacePlan(name="right", mtu=1600), Tally(), Parser())
+    frames = _frames(size, port)
+    bursts: list[offload.Pieces] = [
+        wire.cut(Parser().parse(Batch.of("c", frames[at : at + BURST])))
+        for at in range(0, FLOWS, BURST)
+    ]
+    print("sending", flush=True)
+    due = time.monotonic()
+    while True:
+        for burst in bursts:
+            wire.transmit(burst.data, burst.starts)
+            due = max(due + BURST / pps, time.monotonic() - 0.01)
+            time.sleep(max(0, due - time.monotonic()))
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))
