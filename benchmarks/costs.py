@@ -1,4 +1,4 @@
-"""Measures the built-in costs: elements with `coco profile`, and ports and links in the same way."""
+"""Measures the built-in costs: elements with `coco profile`, and ports and links likewise."""
 
 import json
 import tempfile
@@ -7,10 +7,10 @@ from pathlib import Path
 from benchmarks.command import coco
 from benchmarks.results import result, write
 from benchmarks.rig import pinned_rig
-from benchmarks.traffic import SINK, SIZES, delivered, source, typical_configs, watch
+from benchmarks.traffic import SINK, SIZES, charged, delivered, source, typical_configs, watch
 from coco.api.units import Load
-from coco.profiling.fit import TERMS, Sample, fit
-from coco.profiling.measure import FRACTIONS
+from coco.profiling.fit import Sample, fit
+from coco.profiling.measure import FRACTIONS, in_bursts
 from coco_elements.plan import EGRESS, INGRESS, NshPlan, VxlanPlan
 from tests.support.cores import free_port, route
 
@@ -22,12 +22,6 @@ def _elements():
             profile = coco("profile", kind, "--config", file, "--seconds=0.5")
         r_squared = float(profile["metadata"]["annotations"]["coco-sfc.io/r-squared"])
         yield kind, profile["spec"]["cpu"], r_squared
-
-
-def _stage(rates, core, chain, step):
-    """With its part of what the core spends between stages."""
-    stages = [s for c in rates[core].chains.values() for s in c.stages.values()]
-    return rates[core].chains[chain].stages[step].cpu * rates[core].cpu / sum(s.cpu for s in stages)
 
 
 def _generator(rig, traffic):
@@ -49,7 +43,7 @@ def _tunnel(kind, **more):
         )
         receiving = route(1, (kind(listen_port=port, **settings), "b"), (SINK, "b"))
         rates = watch(rig, sending, receiving, seconds=0.5, settle=0.3)
-        cpu = _stage(rates, "a", "c0", EGRESS) + _stage(rates, "b", "c1", INGRESS)
+        cpu = charged(rates, "a", "c0", EGRESS) + charged(rates, "b", "c1", INGRESS)
         return delivered(rates, "c1"), cpu / 2
 
     return measure
@@ -63,10 +57,9 @@ def _others():
             for size in SIZES:
                 most, _ = measure(rig, source(size))
                 for fraction in FRACTIONS:
-                    mpps, cpu = measure(rig, source(size, fraction * most * 1e6))
+                    mpps, cpu = measure(rig, in_bursts(source(size), fraction * most * 1e6))
                     samples.append(Sample(Load(mpps * size, mpps), cpu))
-            # A link is charged for each chain that crosses it, so a base would count many times.
-            cost, r_squared = fit(samples, TERMS[name == "link" :])
+            cost, r_squared = fit(samples)
             yield name, cost.model_dump(by_alias=True, exclude_none=True), r_squared
 
 

@@ -17,8 +17,8 @@ def profile(*flags):
 
 def test_the_fit_finds_a_line_and_no_term_below_zero():
     loads = [Load(mpps * size, mpps) for mpps in (0.1, 0.2, 0.3) for size in (64, 1500)]
-    cost, r_squared = fit([Sample(v, 0.01 + 0.001 * v.mbps + 0.5 * v.mpps) for v in loads])
-    assert (cost.base, cost.per_mbps, cost.per_mpps) == (0.01, 0.001, 0.5)
+    cost, r_squared = fit([Sample(v, 0.001 * v.mbps + 0.5 * v.mpps) for v in loads])
+    assert (cost.per_mbps, cost.per_mpps) == (0.001, 0.5)
     assert r_squared == pytest.approx(1)
     cost, r_squared = fit([Sample(v, v.mpps - 0.0001 * v.mbps) for v in loads])
     assert cost.per_mbps == 0

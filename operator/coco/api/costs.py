@@ -8,22 +8,22 @@ def _cost(per_mpps: float, per_mbps: float) -> Cost:
 
 
 ELEMENTS = {
-    "classifier": _cost(0.25, 0.00001),
-    "logger": _cost(0.22, 0.00004),
-    "analyzer": _cost(0.06, 0.0035),
-    "alert": _cost(0.05, 0.0001),
-    "firewall": _cost(0.1, 0),
-    "nat": _cost(0.1, 0),
-    "loadbalancer": _cost(0.1, 0),
-    "ratelimiter": _cost(0.1, 0),
+    "classifier": _cost(0.022, 0.000013),
+    "logger": _cost(0.059, 0.000017),
+    "analyzer": _cost(0.05, 0.00096),
+    "alert": _cost(0.011, 0.000012),
+    "firewall": _cost(0.067, 0.000019),
+    "nat": _cost(0.12, 0.000032),
+    "loadbalancer": _cost(0.12, 0.000044),
+    "ratelimiter": _cost(0.016, 0.000016),
 }
 # A port receives one direction and sends the other; this is the mean of the two.
 PORTS = {
-    "vxlan": _cost(1.2, 0.0002),
-    "nsh": _cost(1.2, 0.0002),
-    "interface": _cost(1.2, 0.0002),
-    "generator": _cost(0.1, 0.00012),
+    "vxlan": _cost(2.1, 0.00051),
+    "nsh": _cost(2.1, 0.00078),
+    "interface": _cost(2.1, 0.00051),  # VXLAN's, since measuring its own would need root.
+    "generator": _cost(0.027, 0.000032),
     "pcap": _cost(0, 0),  # It has no rate to keep up with.
 }
 # For each end of a link.
-LINK = _cost(0.18, 0.00043)
+LINK = _cost(0.12, 0.00041)

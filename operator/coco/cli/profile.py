@@ -72,7 +72,7 @@ def execute(arguments: argparse.Namespace) -> None:
         if not captures.survey(arguments.pcap).frames:
             raise common.Failure(common.BAD_INPUT, f"{arguments.pcap} has no packets")
         # With one mix of sizes, the cost of bytes cannot be told from that of packets.
-        sources, terms = [GeneratorPlan(capture=str(arguments.pcap.resolve()))], terms[:2]
+        sources, terms = [GeneratorPlan(capture=str(arguments.pcap.resolve()))], terms[:1]
 
     def show(sample: fit.Sample) -> None:
         speed = f"{sample.load.mpps * 1e3:8,.0f} kpps {sample.load.mbps:8,.1f} MB/s"

@@ -9,7 +9,8 @@ import numpy as np
 from coco.api.profile import Cost
 from coco.api.units import Load
 
-TERMS = "base", "perMBps", "perMpps"
+# An idle element takes no CPU. A fitted base would be noise, and be reserved for every element.
+TERMS = "perMBps", "perMpps"
 
 
 class Sample(NamedTuple):
@@ -24,7 +25,7 @@ class Fit(NamedTuple):
 
 def fit(samples: Sequence[Sample], terms: Sequence[str] = TERMS) -> Fit:
     """The best line with no term below zero: noise must not make traffic look like a saving."""
-    columns = dict(zip(TERMS, np.array([(1, *s.load) for s in samples]).T, strict=True))
+    columns = dict(zip(TERMS, np.array([sample.load for sample in samples]).T, strict=True))
     cpu = np.array([sample.cpu for sample in samples])
     lines = []
     for chosen in (c for size in range(len(terms)) for c in combinations(terms, size + 1)):

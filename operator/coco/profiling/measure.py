@@ -31,11 +31,21 @@ from coco_elements.report import BAD_CONFIG
 SIZES = 64, 512, 1500
 # Of the most that the core carries. At 100% buffers are full, and miss the cache.
 FRACTIONS = 0.2, 0.4, 0.6, 0.8
+_BURST = 12_000  # packets, which a generator can hold back
 _NAME, _FLOOD_PPS, _SETTLE_SECONDS, _DRAIN_SECONDS = "profile", 1e8, 0.3, 10
 
 
 class BadConfig(RunError):
     """The core has refused the element's config."""
+
+
+def in_bursts(source: GeneratorPlan, pps: float) -> GeneratorPlan:
+    """The paper floods an element under a CPU quota, so it works in full batches or not at all.
+
+    Bursts do the same. Thin traffic would show the cost of waking, which a core sheds as it fills,
+    and which would be reserved once for every element.
+    """
+    return source.model_copy(update={"pps": pps, "burst_seconds": min(0.02, _BURST / pps)})
 
 
 class Probe:
@@ -60,7 +70,7 @@ class Probe:
             await asyncio.sleep(_SETTLE_SECONDS)
             before = await self._client.report()
             # What a flood has left behind would be measured too.
-            if before.chains[_NAME].queued < 0.01 * source.pps + 256 or time.monotonic() > deadline:
+            if before.chains[_NAME].queued < 2 * _BURST or time.monotonic() > deadline:
                 break
         await asyncio.sleep(seconds)
         after = await self._client.report()
@@ -105,6 +115,6 @@ async def measure(
             most = await probe.sample(source.model_copy(update={"pps": _FLOOD_PPS}), seconds)
             for fraction in FRACTIONS:
                 pps = fraction * most.load.mpps * 1e6
-                samples.append(await probe.sample(source.model_copy(update={"pps": pps}), seconds))
+                samples.append(await probe.sample(in_bursts(source, pps), seconds))
                 show(samples[-1])
     return samples
