@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import re
 import subprocess
 import sys
 
@@ -98,3 +99,14 @@ def test_a_type_that_is_not_here_needs_an_image_and_a_cost():
     assert requests(costed, resource)["elsewhere"].chain
     del costed["spec"]["cpu"]
     assert requests(costed, resource)["elsewhere"].problems[0].reason == "InvalidProfile"
+
+
+def test_the_manuals_elements_and_its_test_run(tmp_path, monkeypatch):
+    page = (CHECKOUT / "docs/plugins.md").read_text()
+    plain, test, fast = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    assert plain in (EXAMPLE / "coco_quota.py").read_text()
+    imports = f"import numpy as np\nfrom coco_elements.sdk import *\nframe = {frame()!r}"
+    parts = imports, plain, fast, test, test.replace("(Quota", "(FastQuota")
+    (tmp_path / "manual.py").write_text("\n".join(parts))
+    monkeypatch.syspath_prepend(tmp_path)
+    assert type(importlib.import_module("manual").bench.element).__name__ == "FastQuota"

@@ -60,6 +60,9 @@ def test_http_and_datagrams_pass_a_gateway_while_its_nat_scales(space, hosts):
     space.apply(profile("nat", 0.1, "nat"))
     replicas(1)
     seen = json.loads(client.communicate(timeout=60)[0])
+    # Fragments that straddle the instant in which a Service switches pods miss their first.
+    assert seen["lost"] in ([], [9000], [60_000])
+    print(f"datagrams lost: {seen['lost']}")
     assert set(seen["kept"]) == {f"{NAT} {host}" for host in BACKENDS}
     assert set(seen["fresh"][-5:]) == {f"{NAT} {BACKENDS[0]}"}
 

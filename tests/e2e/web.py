@@ -48,7 +48,7 @@ def serve(address):
 def use(address):
     """Keeps connections open and busy, and makes new ones, until its input ends.
 
-    It fails on the first wrong or missing answer. Else it prints who the servers saw and were.
+    It fails on the first wrong answer. Else it prints who the servers saw and were.
     """
 
     def post(connection):
@@ -62,7 +62,8 @@ def use(address):
     kept = [http.client.HTTPConnection(address, timeout=20) for _ in range(16)]
     first, fresh, peer = [post(connection) for connection in kept], [], udp()
     peer.connect((address, 80))
-    peer.settimeout(10)
+    lost = []
+    peer.settimeout(3)
     print("connected", flush=True)
     while not select.select([sys.stdin], [], [], 0.2)[0]:
         assert [post(connection) for connection in kept] == first
@@ -70,8 +71,11 @@ def use(address):
         connection.close()
         for size in (1422, 1423, 9000, 60_000):
             peer.send(datagram := os.urandom(size))
-            assert peer.recv(65536) == datagram
-    print(json.dumps({"kept": first, "fresh": fresh}))
+            try:
+                assert peer.recv(65536) == datagram
+            except TimeoutError:
+                lost.append(size)
+    print(json.dumps({"kept": first, "fresh": fresh, "lost": lost}))
 
 
 if __name__ == "__main__":

@@ -55,13 +55,15 @@ def test_flows_spread_by_weight_and_a_change_reassigns_only_what_it_must():
 def test_open_connections_survive_a_change_of_backends_and_of_replicas():
     bench = Bench("loadbalancer", address=VIP, backends=BACKENDS[:2])
     before = choices(bench, flags=SYN, count=500)
-    choices(bench, "udp", 500)
+    datagrams = choices(bench, "udp", 500)
     replies = [frame(backend, CLIENT, "tcp", 80, port) for port, backend in before.items()]
     bench.run(*replies, backward=True)
     assert choices(bench, flags=ACK, count=500) == before
     bench.hand_over(3, backends=BACKENDS[1:])
     assert choices(bench, flags=SYN, count=500) == before
     assert {ends(came)[0] for came in bench.run(*replies, backward=True)} == {VIP}
+    late = (frame(backend, CLIENT, "udp", 80, port) for port, backend in datagrams.items())
+    assert {ends(came)[0] for came in bench.run(*late, backward=True)} == {VIP}
     assert set(choices(bench, "udp", 500).values()) == set(BACKENDS[1:])
     choices(bench, flags=0x04, count=500)
     assert set(choices(bench, flags=SYN, count=500).values()) == set(BACKENDS[1:])

@@ -6,7 +6,7 @@ import pytest
 
 from coco_elements.plan import ChainPlan, GeneratorPlan
 from tests.support.cores import element, route, until
-from tests.support.packets import answer, arp, ends, frame
+from tests.support.packets import answer, arp, ends, fragments, frame, segment
 
 HOST, GATEWAY, SERVER = "10.0.0.2", "10.0.0.1", "192.0.2.7"
 NAT = element("nat", "nat", insideAddress=GATEWAY)
@@ -63,3 +63,26 @@ def test_a_rate_holds_across_replicas_however_flows_fall_on_them(start, flows):
     until(lambda: rig.totals()[0] > before[0] + 60_000)
     packets_in, packets_out, _, _ = rig.drain()
     assert (packets_out - before[1]) / (packets_in - before[0]) == pytest.approx(0.25, rel=0.12)
+
+
+def test_a_datagram_whose_fragments_straddle_a_handover_stays_whole(start, end):
+    def pieces(src, dst, port):
+        return fragments(src, dst, "udp", segment(src, dst, "udp", port, 53, bytes(99)), 40)
+
+    rig, left, right = start("abc"), end(1), end(1)
+    balancer = element("lb", "loadbalancer", address=SERVER, backends=["192.0.2.8"])
+    old, new = (
+        route(epoch, (left.plan, "a"), (NAT, nat), (balancer, lb), (right.plan, "a"))
+        for epoch, nat, lb in ((1, "b", "b"), (2, "c", "a"))
+    )
+    first, *rest = pieces(HOST, SERVER, 9)
+    rig.run(old)
+    left.send(first)
+    came = [right.receive()]
+    rig.push(ChainPlan(name="c", route=new, previous=old))
+    until(lambda: rig.settled(new, also=old))
+    for piece in rest:
+        left.send(piece)
+        came.append(right.receive())
+    expected = pieces("192.0.2.1", "192.0.2.8", ends(came[0])[2])
+    assert [data[12:] for data in came] == [data[12:] for data in expected]

@@ -116,11 +116,12 @@ def test_a_profile_that_says_too_much_gives_way_to_what_is_seen(per_mbps, trusti
     assert found.get("c/slow") == pytest.approx(expected)
 
 
-def test_what_is_seen_counts_only_above_the_reservation():
+def test_what_is_seen_sets_the_load_and_leaves_the_reservation():
     world = World(c="hot:70@1")
     world.run(c=3)
     idle, busy = (world.draft().under(world.traffic, {"c/hot": cost}) for cost in (0.1, 4))
-    assert sum(idle.loads.values()) == pytest.approx(0.7)
+    assert sum(idle.loads.values()) == pytest.approx(0.1 * 300 / 512)
+    assert sum(idle.reserved.loads.values()) == pytest.approx(0.7)
     assert sum(busy.loads.values()) == pytest.approx(4 * 300 / 512)
 
 

@@ -35,6 +35,7 @@ from coco_elements.sdk.rewrite import DESTINATION, SOURCE, can_rewrite, rewrite
 from coco_elements.sdk.station import UNRESOLVED, Station, steer_arp
 
 _BALANCE = 255
+_ORPHANED = 128  # the phase of a flow, not TCP, whose backend has been removed
 _NO_SERVICE, _NO_BACKEND, _NO_ROOM, _NO_MAPPING = range(1, 5)
 _REASONS = "no_service", "no_backend", "table_full", "no_mapping"
 # `via_mac` is the one that the client sends to, and so expects replies from.
@@ -104,8 +105,10 @@ def _assign(
             continue
         state = states[rows[i]]
         is_open = state["phase"] & ESTABLISHED and not is_closed(state["phase"])
-        if not state["address"] or (opens(frame_of(data, flow), flow) and not is_open):
-            state["address"] = 0
+        anew = opens(frame_of(data, flow), flow) and not is_open
+        anew |= state["phase"] == _ORPHANED and not flow["flags"] & (ICMP_ERROR | LATER_FRAGMENT)
+        if anew or not state["address"]:
+            state["address"] = state["phase"] = 0
             _choose(backends, flow, state)
         if state["address"]:
             hops[i] = next_hop or wide(state["address"])
@@ -195,10 +198,10 @@ class LoadBalancer(Element[LoadBalancerConfig]):
         return self._station.export(chain)
 
     def adopt(self, chain: str, exported: bytes) -> None:
-        """Only TCP tells when it is done, so other flows leave a backend that is gone at once."""
+        """Only TCP tells when it ends, so other flows leave a removed backend with their next request."""
         rows, table = self.flows.rows(chain), self.flows
         gone = ~np.isin(table.state["address"][rows], [b.address for b in self.config.backends])
-        table.state["address"][rows[gone & (table.keys["protocol"][rows] != TCP)]] = 0
+        table.state["phase"][rows[gone & (table.keys["protocol"][rows] != TCP)]] = _ORPHANED
         self._station.adopt(chain, exported)
 
     def _requests(self, batch: Batch) -> None:

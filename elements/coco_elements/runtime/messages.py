@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coco_elements.sdk import Batch, Packets, kernel
+from coco_elements.sdk import Batch, Packets, kernel, wide
 from coco_elements.sdk.batch import PACKET
-from coco_elements.sdk.headers import BUCKET_VERSION
+from coco_elements.sdk.headers import BUCKET_VERSION, FOLLOWS, both_ports
 from coco_elements.sdk.jit import Int64s
 
 VERSION = 1
@@ -17,6 +17,7 @@ VERSION = 1
 HEADER = struct.Struct("<BxHI")
 _BATCH = struct.Struct("<Id")  # packets, weight
 _DETAILS = 3  # 64-bit words for each packet
+_FOLLOWS_BIT = 1 << 31
 
 
 class Kind(IntEnum):
@@ -63,8 +64,9 @@ def _write_details(packets: Packets, details: Int64s) -> None:
     for i in range(len(packets)):
         packet = packets[i]
         details[_DETAILS * i] = packet["time"]
-        details[_DETAILS * i + 1] = packet["mark"]
-        details[_DETAILS * i + 2] = np.int64(packet["missing"]) << 32 | packet["length"]
+        details[_DETAILS * i + 1] = both_ports(packet) << 32 | wide(packet["mark"]) & 0xFFFFFFFF
+        follows = _FOLLOWS_BIT if packet["flags"] & FOLLOWS else 0
+        details[_DETAILS * i + 2] = wide(packet["missing"]) << 32 | follows | packet["length"]
 
 
 @kernel
@@ -73,6 +75,9 @@ def _read_details(details: Int64s, packets: Packets) -> int:
     for i in range(len(packets)):
         packet = packets[i]
         packet["time"], packet["mark"] = details[_DETAILS * i], details[_DETAILS * i + 1]
+        ports = details[_DETAILS * i + 1] >> 32
+        packet["src_port"], packet["dst_port"] = ports >> 16 & 0xFFFF, ports & 0xFFFF
+        packet["flags"] = FOLLOWS if details[_DETAILS * i + 2] & _FOLLOWS_BIT else 0
         packet["missing"] = details[_DETAILS * i + 2] >> 32
         packet["offset"], packet["length"] = at, details[_DETAILS * i + 2] & 0x7FFFFFFF
         at += packet["length"]

@@ -43,7 +43,7 @@ Packets = Annotated[NDArray[Any], records(PACKET)]
 def describe(packet: Any, offset: int, length: int, now: int) -> None:
     """Fills in a new frame's record, but for what parsing does."""
     packet["offset"], packet["length"], packet["time"] = offset, length, now
-    packet["missing"] = packet["mark"] = 0
+    packet["missing"] = packet["mark"] = packet["flags"] = 0
 
 
 @kernel

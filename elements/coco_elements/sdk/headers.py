@@ -51,6 +51,11 @@ def fetch_ahead(data: Bytes, packets: Packets, index: int) -> None:
 
 
 @inline
+def both_ports(packet: Any) -> int:
+    return wide(packet["src_port"]) << 16 | wide(packet["dst_port"])
+
+
+@inline
 def has_ports(protocol: int) -> bool:
     return protocol in (TCP, UDP, SCTP)
 
@@ -186,16 +191,21 @@ def _is_icmp_error(frame: Bytes, packet: Any) -> bool:
 
 
 @inline
-def _follow_first_fragment(packet: Any, identification: int, firsts: Int64s) -> None:
-    """Gives later fragments the ports of the first, so that they stay with their flow."""
+def _follow_first_fragment(packet: Any, identification: int, firsts: Int64s, ports: int) -> None:
+    """Gives later fragments the ports of the first, so that they stay with their flow.
+
+    `ports` are those that it has been given before, else -1. A handover can take a fragment to a
+    core that has not seen its first.
+    """
     tag = mix(mix(packet["src_high"] ^ identification) ^ packet["src_low"])
     tag = mix(mix(tag ^ packet["dst_high"]) ^ packet["dst_low"])
     slot = 2 * (tag & _FRAGMENT_SLOTS - 1)
     if not packet["flags"] & LATER_FRAGMENT:
         firsts[slot] = tag
-        firsts[slot + 1] = wide(packet["src_port"]) << 16 | packet["dst_port"]
-    elif firsts[slot] == tag:
-        packet["src_port"], packet["dst_port"] = firsts[slot + 1] >> 16, firsts[slot + 1] & 0xFFFF
+        firsts[slot + 1] = both_ports(packet)
+    elif firsts[slot] == tag or ports >= 0:
+        ports = firsts[slot + 1] if firsts[slot] == tag else ports
+        packet["src_port"], packet["dst_port"] = ports >> 16, ports & 0xFFFF
         packet["flags"] |= FOLLOWS
 
 
@@ -235,11 +245,12 @@ def _parse(data: Bytes, packets: Packets, firsts: Int64s, quoted: Packets) -> in
             ethertype = get16(frame, at)
             at += 4
         version = 4 if ethertype == 0x0800 else 6 if ethertype == 0x86DD else 0
+        ports = both_ports(packet) if packet["flags"] & FOLLOWS else -1
         identification = _ip(frame, min(at - 2, len(frame)), version, packet)
         if ethertype == 0x0806:
             packet["flags"] |= ARP
         if packet["flags"] & FRAGMENT:
-            _follow_first_fragment(packet, identification, firsts)
+            _follow_first_fragment(packet, identification, firsts, ports)
         flow = packet
         if _is_icmp_error(frame, packet):
             packet["flags"] |= ICMP_ERROR

@@ -66,6 +66,11 @@ def rewrite(frame: Bytes, packet: Any, flow: Any, end: int, address: int, port: 
     """`flow` is the packet's record from `flows_of`. `end` is SOURCE or DESTINATION."""
     if not packet["flags"] & ICMP_ERROR:
         _set_end(frame, flow, end, address, port)
+        if packet["flags"] & FOLLOWS:  # It has its ports only in its record.
+            if end == SOURCE or flow["protocol"] == ICMP:
+                packet["src_port"] = port
+            if end == DESTINATION or flow["protocol"] == ICMP:
+                packet["dst_port"] = port
         return
     start, stop = flow["l3"], min(flow["l4"] + 20, packet["end"])
     before = fold(add_words(frame, start, stop))

@@ -76,11 +76,9 @@ class Prices:
         for title, users in scene.users.items():
             loads = [traffic[chain].steps[index] for chain, index in users]
             whole = total(loads) if len(loads) > 1 else loads[0]
-            cost = scene.steps[users[0]].cost
-            need = 0 if users[0] in scene.free else cost.cores(whole)
+            need = 0 if users[0] in scene.free else scene.steps[users[0]].cost.cores(whole)
             if title in learnt:
-                reserved = cost.cores(total(scene.chains[chain].load for chain, _ in users))
-                need = max(min(need, reserved), learnt[title] * whole.mpps)
+                need = learnt[title] * whole.mpps
             need = max(0, need - scene.bases[title])
             for slot, load in zip(users, loads, strict=True):
                 self.steps[slot] = need * load.mbps / whole.mbps if whole.mbps else 0
