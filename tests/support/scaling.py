@@ -1,5 +1,9 @@
 """A namespace that is placed by hand, and scaled in virtual time."""
 
+from unittest import mock
+
+from coco.api import costs
+from coco.api.profile import Cost
 from coco.control import scale
 from coco.control.layout import Entry, Layout
 from coco.placement.model import CostModel
@@ -13,6 +17,8 @@ from coco_elements.plan import EGRESS, INGRESS
 from tests.support.resources import chain, element, profile, requests
 
 NO_IO = CostModel(charges_io=False)
+# The built-in figure changes with each measurement.
+PORT = Cost.model_validate({"perMpps": 1.2, "perMBps": 0.0002})
 
 
 class World:
@@ -30,7 +36,9 @@ class World:
             resource = chain(name, *elements, throughput="100MB/s", **ports or {})
             home = {n.lower(): evenly([f"core-{core}"]) for n, _, core in items}
             home |= {INGRESS: home[elements[0]["name"]], EGRESS: home[elements[-1]["name"]]}
-            placed = Placed(chain=requests(*profiles, resource)[name].chain, home=home, shares=home)
+            with mock.patch.dict(costs.PORTS, vxlan=PORT):
+                resolved = requests(*profiles, resource)[name].chain
+            placed = Placed(chain=resolved, home=home, shares=home)
             entries[name] = Entry(wanted=placed, listen_port=0)
         cores = sorted({core for entry in entries.values() for core in entry.cores})
         pools = dict.fromkeys(cores, placed.chain.pool)

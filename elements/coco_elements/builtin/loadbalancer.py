@@ -198,7 +198,7 @@ class LoadBalancer(Element[LoadBalancerConfig]):
         return self._station.export(chain)
 
     def adopt(self, chain: str, exported: bytes) -> None:
-        """Only TCP tells when it ends, so other flows leave a removed backend with their next request."""
+        """Only TCP tells when it ends, so other flows leave a removed backend at once."""
         rows, table = self.flows.rows(chain), self.flows
         gone = ~np.isin(table.state["address"][rows], [b.address for b in self.config.backends])
         table.state["phase"][rows[gone & (table.keys["protocol"][rows] != TCP)]] = _ORPHANED
