@@ -54,15 +54,18 @@ def test_flows_keep_their_counts_however_they_move(rounds):
     for ports, buckets in rounds:
         left.run(*(frame(sport=port) for port in ports))
         for source, target, mask in ((left, right, np.arange(256) < buckets), (right, left, None)):
-            _, moved = state.decode(state.encode(b"", source.element.flows.take("c", mask)))
+            data = state.encode(b"own", source.element.flows.take("c", mask))
+            own, moved = state.decode(data, source.element.flows.state.dtype)
+            assert own == b"own"
             assert len(target.element.flows.put("c", moved).keys) == 0
     assert {r["srcPort"]: r["packets"] for r in left.flush()} == {p: sent.count(p) for p in sent}
 
 
-def test_state_of_another_version_is_refused():
+def test_state_of_another_version_or_layout_is_refused():
     data = state.encode(b"", Bench("logger").element.flows.take("c"))
     with pytest.raises(ValueError, match="unknown version"):
-        state.decode(data.replace(b"coco-flows 1", b"coco-flows 2"))
+        state.decode(data.replace(b"coco-flows 1", b"coco-flows 2"), None)
+    assert state.receive(Bench("nat").element, "c", data) == {"state_refused": 1}
 
 
 WORDS = st.text("abc", min_size=1, max_size=5)

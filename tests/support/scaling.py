@@ -36,7 +36,7 @@ class World:
             resource = chain(name, *elements, throughput="100MB/s", **ports or {})
             home = {n.lower(): evenly([f"core-{core}"]) for n, _, core in items}
             home |= {INGRESS: home[elements[0]["name"]], EGRESS: home[elements[-1]["name"]]}
-            with mock.patch.dict(costs.PORTS, vxlan=PORT):
+            with mock.patch.dict(costs.PORTS, {"vxlan": PORT} if model.charges_io else {}):
                 resolved = requests(*profiles, resource)[name].chain
             placed = Placed(chain=resolved, home=home, shares=home)
             entries[name] = Entry(wanted=placed, listen_port=0)

@@ -129,7 +129,7 @@ class Chain:
         self._counts.received += len(batch)
         return True
 
-    def hear(self, peer: str, kind: Kind, lane: Lane, body: bytes) -> None:
+    def hear(self, peer: str, kind: Kind, lane: Lane, body: bytearray) -> None:
         if kind == Kind.PHASE:
             self._heard[peer] = lane.epoch, Phase(int(body))
         elif kind == Kind.DEMAND:

@@ -152,7 +152,7 @@ class Engine:
     def admit(self, lane: Lane, batch: Batch, waited: float) -> bool:
         return self._chain(lane.chain).admit(lane, batch, waited)
 
-    def hear(self, peer: str, kind: Kind, lane: Lane, body: bytes) -> None:
+    def hear(self, peer: str, kind: Kind, lane: Lane, body: bytearray) -> None:
         self._chain(lane.chain).hear(peer, kind, lane, body)
 
     def _chain(self, name: str) -> Chain:

@@ -74,7 +74,7 @@ class Handover:
     def progress(self) -> tuple[int, ...]:
         return self.phase, len(self._ended), len(self._to_give), len(self._donors)
 
-    def hear(self, peer: str, kind: Kind, lane: Lane, body: bytes) -> None:
+    def hear(self, peer: str, kind: Kind, lane: Lane, body: bytearray) -> None:
         if kind == Kind.END and lane.epoch == self.old.route.epoch:
             if hop := self.old.hops.get((lane.backward, lane.stage)):
                 self._senders[hop].discard(peer)
@@ -158,10 +158,10 @@ class Handover:
             moving = mine & buckets_of(new, core)
             if not moving.any() or (core != me and core not in reachable):
                 continue
-            body = b""
+            body = bytearray()
             if _continues(old, new) and not (core == me and worker is self.new.workers.get(name)):
                 if isinstance(worker, Port):
-                    body = worker.export()
+                    body += worker.export()
                 elif worker:
                     body = state.give(worker, self._chain, moving, moving.sum() / mine.sum())
                     mine = mine & ~moving
@@ -175,10 +175,10 @@ class Handover:
             left = ~buckets_of(new, me) if new and stays else None
             state.retire(worker, self._chain, worker.flows.take(self._chain, left))
 
-    def _adopt(self, stage: str, body: bytes) -> None:
+    def _adopt(self, stage: str, body: bytearray) -> None:
         worker = self.new.workers.get(stage)
         if isinstance(worker, Port):
-            worker.adopt(body)
+            worker.adopt(bytes(body))
         elif worker:
             tally = self.new.hops_into(stage)[0].task.tally
             tally.events.update(state.receive(worker, self._chain, body))

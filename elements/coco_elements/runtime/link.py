@@ -53,7 +53,7 @@ class Link:
         self.connected = False
         self._busy: dict[Lane, Outbox] = {}
         # Said again on every new connection, so that a broken one loses none of them.
-        self._notices: dict[tuple[Kind, Lane], bytes] = {}
+        self._notices: dict[tuple[Kind, Lane], bytes | bytearray] = {}
 
     def aim(self, address: Peer | None) -> None:
         if address != self._address:
@@ -63,7 +63,7 @@ class Link:
     def wake(self, outbox: Outbox) -> None:
         self._busy[outbox.lane] = outbox
 
-    def notify(self, kind: Kind, lane: Lane, body: bytes = b"") -> None:
+    def notify(self, kind: Kind, lane: Lane, body: bytes | bytearray = b"") -> None:
         self._notices.pop((kind, lane), None)
         self._notices[kind, lane] = body
         if self._stream and self.connected:

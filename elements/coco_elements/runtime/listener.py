@@ -20,7 +20,7 @@ class Receiver(Protocol):
     def admit(self, lane: Lane, batch: Batch, waited: float) -> bool:
         """Takes a batch, or says that it must wait."""
 
-    def hear(self, peer: str, kind: Kind, lane: Lane, body: bytes) -> None: ...
+    def hear(self, peer: str, kind: Kind, lane: Lane, body: bytearray) -> None: ...
 
 
 class _Caller:
@@ -41,7 +41,7 @@ class _Caller:
         for lane, inbox in list(self._inboxes.items()):
             while inbox:
                 if (entry := inbox[0]) is None:
-                    receiver.hear(self._peer, Kind.END, lane, b"")
+                    receiver.hear(self._peer, Kind.END, lane, bytearray())
                 elif receiver.admit(lane, entry[0], now - entry[1]):
                     self.stream.say(Kind.CREDIT, lane)
                 else:
@@ -68,7 +68,7 @@ class _Caller:
         elif kind == Kind.END:
             self._inboxes.setdefault(lane, deque()).append(None)
         else:
-            self._listener.receiver.hear(self._peer, kind, lane, bytes(body))
+            self._listener.receiver.hear(self._peer, kind, lane, body)
 
 
 class Listener:

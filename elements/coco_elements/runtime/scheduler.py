@@ -17,7 +17,10 @@ from coco_elements.ports.base import Tally
 PERIOD = 0.005
 # Sockets and links are looked at this often, and one batch of an element is cut to take as long.
 SLICE = 0.0005
-_SMOOTHING = 0.2
+# News of shed packets comes with batches, which can be tens of milliseconds apart.
+_SMOOTHING_SECONDS = 0.15
+# On a core with many stages the period grows, so that dividing takes no more of it than this.
+_MOST_COST = 0.01
 _LEAST_SHARE = 0.01
 
 
@@ -54,10 +57,11 @@ class Task:
         cpu = (self.cpu_seconds - self._cpu_before) / elapsed
         self._offered_before, self._packets_before = self.offered_packets, self.packets
         self._cpu_before = self.cpu_seconds
-        self._offered_rate += _SMOOTHING * (offered - self._offered_rate)
+        weight = elapsed / (elapsed + _SMOOTHING_SECONDS)
+        self._offered_rate += weight * (offered - self._offered_rate)
         if packets:
-            self._packet_rate += _SMOOTHING * (packets - self._packet_rate)
-            self._cpu_rate += _SMOOTHING * (cpu - self._cpu_rate)
+            self._packet_rate += weight * (packets - self._packet_rate)
+            self._cpu_rate += weight * (cpu - self._cpu_rate)
         if not self._cpu_rate or not self._packet_rate:
             return 0
         cost = self._cpu_rate / self._packet_rate
@@ -88,6 +92,7 @@ class Scheduler:
         self.cpu_seconds = 0.0  # its own, spent on dividing the core
         self._active: set[Task] = set()
         self._follower: Job | None = None
+        self._period = PERIOD
         self._runs = 0
         self._clock = 0.0  # the turn of the task that ran last
         self._divided = time.monotonic()
@@ -108,9 +113,10 @@ class Scheduler:
             before = after
         if before == started:
             return False
-        if now - self._divided >= PERIOD:
+        if now - self._divided >= self._period:
             self._divide(now)
-            self.cpu_seconds += time.thread_time() - before
+            self.cpu_seconds += (spent := time.thread_time() - before)
+            self._period = min(max(PERIOD, spent / _MOST_COST), _SMOOTHING_SECONDS)
         return True
 
     def _next(self) -> Job | None:

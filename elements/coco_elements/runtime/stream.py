@@ -50,7 +50,7 @@ class Stream:
     def idle(self) -> bool:
         return not self._output
 
-    def say(self, kind: Kind, lane: Lane, body: bytes = b"") -> None:
+    def say(self, kind: Kind, lane: Lane, body: bytes | bytearray = b"") -> None:
         self._output.append(memoryview(messages.head(kind, lane, len(body))))
         if body:
             self._output.append(memoryview(body))

@@ -234,8 +234,8 @@ class FlowTable:
         rows = np.empty(len(flows.keys), np.int32)
         number, now = self.number(chain), time.monotonic()
         _insert(self._heads, self.keys, self._meta, number, now, flows.keys, rows)
-        added = rows >= 0
-        self._state_rows[rows[added]] = flows.state.view(self._state_rows.dtype)[added]
+        added, state = rows >= 0, flows.state.view(self._state_rows.dtype)
+        self._state_rows.put(rows[added], state if added.all() else state[added])
         return Flows(flows.keys[~added], flows.state[~added])
 
     def _take(self, rows: Int64s) -> Flows:

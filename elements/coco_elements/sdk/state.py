@@ -1,6 +1,10 @@
-"""An element's state as it travels between cores: a version, then arrays as in `.npy` files."""
+"""An element's state as it travels between cores.
 
-import io
+After a line with the version comes one of JSON, with sizes and layouts. Then come the flows' keys
+and their state as they lie in memory, and last what the element exports besides.
+"""
+
+import json
 import logging
 from collections import Counter
 from typing import Any
@@ -17,29 +21,33 @@ _HEADER = b"coco-flows 1\n"
 FAULTS = (Exception, SystemExit)
 
 
-def encode(own: bytes, flows: Flows | None) -> bytes:
-    file = io.BytesIO()
-    file.write(_HEADER)
-    for array in (np.frombuffer(own, np.uint8), *(flows or ())):
-        np.save(file, array, allow_pickle=False)
-    return file.getvalue()
+def _layout(state: np.dtype[Any]) -> str:
+    return f"{KEY.descr} {state.descr}"
 
 
-def decode(data: bytes) -> tuple[bytes, Flows | None]:
-    """Raises ValueError on anything but state in a known format."""
-    file = io.BytesIO(data)
-    if file.read(len(_HEADER)) != _HEADER:
+def encode(own: bytes, flows: Flows | None) -> bytearray:
+    about = {"flows": len(flows.keys), "layout": _layout(flows.state.dtype)} if flows else {}
+    head = _HEADER + json.dumps(about).encode()
+    arrays = (array.view(np.uint8).data for array in flows or ())
+    # The padding keeps the keys aligned.
+    return bytearray().join((head, b" " * (7 - len(head) % 8), b"\n", *arrays, own))
+
+
+def decode(data: bytearray, state: np.dtype[Any] | None) -> tuple[bytes, Flows | None]:
+    """Copies no flows. Raises ValueError on anything but state in this format and layout."""
+    if not data.startswith(_HEADER):
         raise ValueError("flow state of an unknown version")
-    own = np.lib.format.read_array(file, allow_pickle=False).tobytes()
-    if file.tell() == len(data):
-        return own, None
-    keys, state = (np.lib.format.read_array(file, allow_pickle=False) for _ in range(2))
-    if keys.dtype != KEY or keys.ndim != 1 or keys.shape != state.shape:
-        raise ValueError("flow state with unknown keys")
-    return own, Flows(keys, state)
+    at = data.index(b"\n", len(_HEADER)) + 1
+    if not (about := json.loads(data[len(_HEADER) : at])):
+        return bytes(data[at:]), None
+    if state is None or about["layout"] != _layout(state):
+        raise ValueError("flow state of another layout")
+    keys = np.frombuffer(data, KEY, about["flows"], at)
+    flows = Flows(keys, np.frombuffer(data, state, len(keys), at + keys.nbytes))
+    return bytes(data[at + keys.nbytes + flows.state.nbytes :]), flows
 
 
-def give(element: Element[Any], chain: str, buckets: Bools, fraction: float) -> bytes:
+def give(element: Element[Any], chain: str, buckets: Bools, fraction: float) -> bytearray:
     """Takes these buckets, a `fraction` of those that the element has, out of it."""
     try:
         own = bytes(element.export(chain, fraction))
@@ -49,14 +57,12 @@ def give(element: Element[Any], chain: str, buckets: Bools, fraction: float) -> 
     return encode(own, None if element.flows is None else element.flows.take(chain, buckets))
 
 
-def receive(element: Element[Any], chain: str, data: bytes) -> Counter[str]:
+def receive(element: Element[Any], chain: str, data: bytearray) -> Counter[str]:
     """Returns the events to count. State that is of no use leaves the element to start afresh."""
     events: Counter[str] = Counter()
     try:
-        own, flows = decode(data)
+        own, flows = decode(data, None if element.flows is None else element.flows.state.dtype)
         if flows and element.flows is not None:
-            if flows.state.dtype != element.flows.state.dtype:
-                raise ValueError("flow state of another layout")
             refused = element.flows.put(chain, flows)
             events["flows_adopted"] = len(flows.keys) - len(refused.keys)
             events["flows_refused"] = len(refused.keys)
