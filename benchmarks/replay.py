@@ -19,7 +19,8 @@ def main():
     with ThreadPoolExecutor() as pool:
         ours, theirs = pool.map(replay, ("coco", "scale-out"))
     ratio = theirs["coreSeconds"] / ours["coreSeconds"]
-    more_loss = theirs["lossFraction"] - ours["lossFraction"]
+    # Equal losses, added up in different orders, differ in their last bits.
+    more_loss = round(theirs["lossFraction"] - ours["lossFraction"], 15)
     results = [
         result("scale-out's core-seconds over ours", ratio, "ratio", ">= 1.2"),
         result("scale-out's loss less ours", more_loss, "fraction", ">= 0"),
