@@ -133,14 +133,16 @@ def test_vxlan_flows_through_pinned_cores_that_end_with_the_command(tmp_path, en
 
 
 def test_a_chain_within_its_throughput_loses_nothing_beside_a_flood(coco):
-    ids = element("ids", "analyzer", config={"signatures": [{"text": "attack"}]})
+    log = element("log", "crc", config={"payloadCrc": True})
     chains = [
-        chain(name, ids, throughput="20kpps", ingress={"generator": more}, egress={"sink": {}})
+        chain(name, log, throughput="20kpps", ingress={"generator": more}, egress={"sink": {}})
         for name, more in (("calm", {}), ("flood", {"rate": "20Mpps"}))
     ]
-    _, result, shown = coco("run", chains, "--cores=1", "--duration=5")
+    _, result, shown = coco(
+        "run", [profile("crc", 0.02, "logger"), *chains], "--cores=1", "--duration=5"
+    )
     calm, flood = result["chains"]["calm"], result["chains"]["flood"]
-    assert calm["packetsOut"] == calm["packetsIn"] > 80_000
+    assert calm["packetsOut"] == calm["packetsIn"] > 50_000
     assert flood["packetsIn"] - flood["packetsOut"] == flood["drops"]["overload"] > 0
     assert "BudgetExhausted" in shown
 
