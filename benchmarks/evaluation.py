@@ -9,9 +9,9 @@ import numpy as np
 from benchmarks import bars
 from benchmarks.results import OUT, result, write
 from coco.placement import baselines, graph, placer
-from coco.placement.effort import Effort
-from coco.placement.model import PAPER, NoRoom
-from coco.placement.task import Task
+from coco.placement.cost_model import PAPER, NoRoom
+from coco.placement.problem import Task
+from coco.placement.solver.time_limit import Effort
 from tests.support.resources import chain, element, profile, requests
 
 TRIALS, STRATEGIES = 1000, ("coco", "greedy", "random")

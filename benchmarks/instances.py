@@ -4,8 +4,8 @@ import math
 import random
 
 from coco.placement import graph
-from coco.placement.model import PAPER
-from coco.placement.task import Task
+from coco.placement.cost_model import PAPER
+from coco.placement.problem import Task
 from tests.support.resources import chain, element, profile, requests
 
 SLOPES = {"light": 0.0013, "medium": 0.0021, "classifier": 0.0042, "heavy": 0.0068}

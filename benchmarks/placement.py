@@ -10,13 +10,13 @@ from pathlib import Path
 
 from benchmarks import instances
 from benchmarks.results import result, write
-from coco.control.decide import decide
+from coco.control.decide.admission import decide
 from coco.control.layout import Layout
 from coco.control.settings import Settings
 from coco.placement import placer
-from coco.placement.effort import Effort
-from coco.placement.model import PAPER, CostModel
-from coco.placement.programme import Programme
+from coco.placement.cost_model import PAPER, CostModel
+from coco.placement.solver.integer_program import Programme
+from coco.placement.solver.time_limit import Effort
 from tests.support.data import SHARED
 from tests.support.resources import requests, text
 

@@ -3,7 +3,7 @@
 import random
 import time
 
-from coco.scaling import readings
+from coco.scaling.load import readings
 from coco_elements.plan import ChainPlan, GeneratorPlan
 from tests.support.cores import element
 

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from coco.api import manifests
+from coco.manifests import loader
 from tests.support.resources import chain, element, profile, text
 
 RESOURCES = profile("p", 0.001), chain("web", element("a", "p", config={"default": "drop"}))
@@ -14,7 +14,7 @@ EXPORTED = {
 
 
 def load(data):
-    return manifests.load([("f.yaml", data if isinstance(data, bytes) else data.encode())])
+    return loader.load([("f.yaml", data if isinstance(data, bytes) else data.encode())])
 
 
 def messages(data):

@@ -1,9 +1,10 @@
 import pytest
 import yaml
 
-from coco.api import crds, manifests, reference
+from coco.api import crds, reference
 from coco.api.profile import Cost
 from coco.api.units import Load, parse_rate
+from coco.manifests import loader
 from tests.support.data import CHECKOUT
 from tests.support.manual import page
 from tests.support.resources import text
@@ -11,7 +12,7 @@ from tests.support.schema_cases import ACCEPTED, REFUSED
 
 
 def mistakes(resource):
-    return [str(m) for m in manifests.load([("f.yaml", text(resource).encode())]).mistakes]
+    return [str(m) for m in loader.load([("f.yaml", text(resource).encode())]).mistakes]
 
 
 @pytest.mark.parametrize("case", ACCEPTED)

@@ -5,9 +5,9 @@ from xml.etree import ElementTree
 
 import pytest
 
-from coco.cli import progress
 from coco.cli.main import main
-from coco.placement.effort import Progress
+from coco.cli.views import solver_progress
+from coco.placement.solver.time_limit import Progress
 from tests.support.cores import until
 from tests.support.data import CHECKOUT
 from tests.support.resources import chain, element, profile, text
@@ -50,8 +50,8 @@ def test_the_order_of_documents_does_not_matter(coco):
 
 
 def test_a_long_solve_tells_how_it_goes(monkeypatch, capsys):
-    monkeypatch.setattr(progress, "_SECONDS", 0.01)
-    with progress.shown("default") as listener:
+    monkeypatch.setattr(solver_progress, "_SECONDS", 0.01)
+    with solver_progress.shown("default") as listener:
         listener(Progress("annealing", 850.5, 812.5))
         until(lambda: "best 850.5 MB/s, bound 812.5 MB/s" in capsys.readouterr().err)
 

@@ -3,8 +3,8 @@ import codecs
 import pytest
 import yaml
 
-from coco.api.documents import SyntaxProblem
-from coco.cli import load_series
+from coco.cli.inputs import load_series
+from coco.manifests.documents import SyntaxProblem
 from tests.support.data import shared
 from tests.support.resources import chain, element, profile
 

@@ -4,8 +4,8 @@ import json
 import logging
 from xml.etree import ElementTree
 
-from coco.cli import logs, picture
 from coco.cli.main import main
+from coco.cli.views import chain_graph, log_format
 from tests.support.resources import chain, text
 
 NASTY = '"/><script>\n\x1b[2J&\x00'
@@ -13,15 +13,17 @@ NASTY = '"/><script>\n\x1b[2J&\x00'
 
 def test_in_logs():
     record = logging.makeLogRecord({"msg": "%s", "args": (NASTY,), "chain": NASTY})
-    assert logs.formatter("text").format(record).isprintable()
-    line = logs.formatter("json").format(record)
+    assert log_format.formatter("text").format(record).isprintable()
+    line = log_format.formatter("json").format(record)
     assert line.isprintable()
     assert json.loads(line)["message"] == json.loads(line)["chain"] == NASTY
 
 
 def test_in_pictures():
-    route = picture.Route(NASTY, [[picture.Stop(NASTY, NASTY)]])
-    tree = ElementTree.fromstring(picture.draw(NASTY, [picture.Lane(NASTY, NASTY)], [route]))
+    route = chain_graph.Route(NASTY, [[chain_graph.Stop(NASTY, NASTY)]])
+    tree = ElementTree.fromstring(
+        chain_graph.draw(NASTY, [chain_graph.Lane(NASTY, NASTY)], [route])
+    )
     assert {node.tag.rpartition("}")[2] for node in tree.iter()} == {
         "svg", "title", "rect", "text", "g",
     }  # fmt: skip

@@ -1,10 +1,10 @@
 import pytest
 
-from coco.control.decide import decide
+from coco.control.decide.admission import decide
 from coco.control.layout import Layout
 from coco.control.settings import Settings
-from coco.placement.model import PAPER, CostModel
-from coco.placement.placed import cores_of
+from coco.placement.assignment import cores_of
+from coco.placement.cost_model import PAPER, CostModel
 from tests.support.resources import chain, element, profile, requests
 
 DROP = {"default": "drop"}

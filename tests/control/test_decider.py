@@ -1,7 +1,7 @@
 import asyncio
 
-from coco.control import homes
-from coco.control.decider import Decider
+from coco.control.decide import reservations
+from coco.control.decide.background import Decider
 from coco.control.layout import Layout
 from coco.control.settings import Settings
 from tests.support.resources import chain, requests
@@ -17,7 +17,7 @@ def test_a_fault_in_the_placer_stalls_only_what_changed(monkeypatch):
                 return layout
 
     running = answer(Layout(), chain("old"))
-    monkeypatch.setattr(homes, "find", lambda *_: 1 / 0)
+    monkeypatch.setattr(reservations, "find", lambda *_: 1 / 0)
     assert answer(running, chain("old"), chain("new")).chains == running.chains
     assert {name: why.reason for name, why in decider.refused.items()} == {"new": "PlacementFailed"}
     assert "ZeroDivisionError" in decider.refused["new"].message

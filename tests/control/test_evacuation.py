@@ -1,7 +1,7 @@
 from coco.api.status import Problem
-from coco.control import evacuation
 from coco.control.backend import NO_CAPACITY, CoreState
-from coco.kube import pod_status
+from coco.control.decide import pod_replacement
+from coco.kube.resources import pod_status
 from tests.control.test_stability import advanced, homes, spread
 
 OLD, LEAVING = CoreState(outdated=True), CoreState(leaving="is being deleted")
@@ -11,26 +11,26 @@ FULL, BAD_IMAGE = Problem(NO_CAPACITY, "cannot be scheduled"), Problem("ImagePul
 def test_an_upgrade_replaces_one_pod_at_a_time():
     layout = spread(2, 90)[0].layout
     cores = dict.fromkeys(layout.pools, OLD)
-    layout, made = evacuation.replace(layout, cores, cores)
+    layout, made = pod_replacement.replace(layout, cores, cores)
     assert [d.message for d in made] == [
         "Core core-1 is from before an upgrade, so core-3 takes its place."
     ]
     cores["core-3"] = CoreState()
     for _ in range(3):
         layout = advanced(layout)
-        assert evacuation.replace(layout, cores, cores) == (layout, [])
+        assert pod_replacement.replace(layout, cores, cores) == (layout, [])
     del cores["core-1"]
-    assert evacuation.replace(layout, cores, {"core-2"})[1] == []
-    assert "core-4 takes" in evacuation.replace(layout, cores, cores)[1][0].message
+    assert pod_replacement.replace(layout, cores, {"core-2"})[1] == []
+    assert "core-4 takes" in pod_replacement.replace(layout, cores, cores)[1][0].message
 
 
 def test_state_is_given_up_only_where_waiting_cannot_help():
     def gives_up(state, problem=None, answering=("core-1", "core-2")):
         cores = {"core-1": state, "core-2": CoreState()}
-        layout, _ = evacuation.replace(running, cores, answering)
+        layout, _ = pod_replacement.replace(running, cores, answering)
         assert homes(layout) != homes(running)
         problems = {"core-3": problem} if problem else {}
-        return bool(evacuation.give_up(layout, cores, answering, problems)[1])
+        return bool(pod_replacement.give_up(layout, cores, answering, problems)[1])
 
     running = spread(2, 90)[0].layout
     assert not gives_up(LEAVING)

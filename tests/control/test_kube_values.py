@@ -4,11 +4,12 @@ import re
 
 import pytest
 
-from coco.api.resolve import Pool
 from coco.control.backend import PortName
-from coco.kube import names, pods, quota
-from coco.kube.objects import difference
+from coco.kube.client.cache import difference
+from coco.kube.inputs import quota
 from coco.kube.options import Options
+from coco.kube.resources import names, pod_spec
+from coco.manifests.resolve import Pool
 
 OPTIONS = Options(image="i", max_cores=10)
 
@@ -24,7 +25,7 @@ OPTIONS = Options(image="i", max_cores=10)
     ],
 )
 def test_the_budget_is_what_others_leave_of_the_quota(hard, used, cores):
-    ours = pods.build({"name": "core"}, "", Pool(), None, OPTIONS)
+    ours = pod_spec.build({"name": "core"}, "", Pool(), None, OPTIONS)
     quotas = [{"metadata": {"name": "q"}, "spec": {"hard": hard}, "status": {"used": used}}]
     budget, source = quota.budget(quotas, [ours], OPTIONS)
     assert budget == cores

@@ -4,11 +4,11 @@ import asyncio
 
 import pytest
 
-from coco.api.resolve import Pool
-from coco.kube import pods
 from coco.kube.options import Options
-from coco.kube.resize import Resizer
-from coco.scaling.sizing import Size
+from coco.kube.resources import pod_spec
+from coco.kube.resources.pod_resize import Resizer
+from coco.manifests.resolve import Pool
+from coco.scaling.pod_size import Size
 
 
 class Patches(list):
@@ -20,7 +20,7 @@ class Patches(list):
 @pytest.mark.parametrize("reason", ["Deferred", "Infeasible"])
 def test_a_refused_request_is_taken_back_so_that_the_limit_can_rise(reason):
     def pod(asked, *conditions):
-        built = pods.build({"name": "core"}, "", Pool(), asked, Options(image="i"))
+        built = pod_spec.build({"name": "core"}, "", Pool(), asked, Options(image="i"))
         container = {"name": "core", "allocatedResources": {"cpu": "100m"}}
         return built | {"status": {"conditions": conditions, "containerStatuses": [container]}}
 

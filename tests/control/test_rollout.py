@@ -1,9 +1,9 @@
-from coco.control import rollout
-from coco.control.decide import decide
+from coco.control.decide import rollout
+from coco.control.decide.admission import decide
+from coco.control.decide.rollout import View
 from coco.control.layout import Layout
-from coco.control.rollout import View
 from coco.control.settings import Settings
-from coco.placement.model import PAPER
+from coco.placement.cost_model import PAPER
 from coco_elements.report import ChainReport, CoreReport
 from tests.support.resources import chain, element, profile, requests
 

@@ -1,9 +1,9 @@
 """Scaling together with what else changes a layout: edits, new chains, cores that do not start."""
 
-from coco.control import scale
-from coco.control.decide import decide
+from coco.control.decide import scaler_adapter
+from coco.control.decide.admission import decide
+from coco.control.decide.rollout import route_for
 from coco.control.layout import Live
-from coco.control.rollout import route_for
 from coco.control.settings import Settings
 from tests.support.resources import chain, element, profile, requests
 from tests.support.scaling import NO_IO, World
@@ -60,7 +60,7 @@ def test_a_budget_that_shrinks_evicts_no_replica():
 def test_scaling_that_waits_for_a_core_is_called_off_and_never_holds_up_an_edit():
     world = running(World(c="hot:70@1"))
     world.run(c=1.5)
-    assert scale.call_off(world.layout, ["core-2"], []) is world.layout
-    assert list(scale.call_off(world.layout, ["core-2"], ["core-2"]).pools) == ["core-1"]
+    assert scaler_adapter.call_off(world.layout, ["core-2"], []) is world.layout
+    assert list(scaler_adapter.call_off(world.layout, ["core-2"], ["core-2"]).pools) == ["core-1"]
     apply(world, hot(config={"default": "drop"}))
-    assert list(scale.call_off(world.layout, ["core-2"], []).pools) == ["core-1"]
+    assert list(scaler_adapter.call_off(world.layout, ["core-2"], []).pools) == ["core-1"]

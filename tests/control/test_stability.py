@@ -4,15 +4,15 @@ import asyncio
 import threading
 
 from benchmarks import instances
-from coco.control import decider, rollout
-from coco.control.decide import decide
+from coco.control.decide import background, rollout
+from coco.control.decide.admission import decide
+from coco.control.decide.rebase import rebase
+from coco.control.decide.rollout import View
 from coco.control.layout import Layout
-from coco.control.rebase import rebase
-from coco.control.rollout import View
 from coco.control.settings import Settings
 from coco.placement import affinity
-from coco.placement.model import PAPER, CostModel
-from coco.placement.placed import cores_of
+from coco.placement.assignment import cores_of
+from coco.placement.cost_model import PAPER, CostModel
 from coco_elements.report import ChainReport, CoreReport
 from tests.control.test_decide import Namespace, sized
 from tests.support.resources import chain, element, profile, requests
@@ -135,10 +135,10 @@ def test_a_decision_keeps_what_happened_while_it_was_made():
 def test_the_loop_goes_on_while_a_solve_does(monkeypatch):
     release, wanted = threading.Event(), requests(chain("a"), chain("b"))
     running = decide(Layout(), {"a": wanted["a"]}, None, Settings(PAPER)).layout
-    monkeypatch.setattr(decider, "decide", lambda *words: release.wait() and decide(*words))
+    monkeypatch.setattr(background, "decide", lambda *words: release.wait() and decide(*words))
 
     async def scenario():
-        deciding = decider.Decider(Settings(PAPER))
+        deciding = background.Decider(Settings(PAPER))
         layout, _ = await deciding.step(running, wanted, None)
         assert (layout, deciding.pending) == (running, {"b"})
         layout = advanced(layout)

@@ -2,7 +2,7 @@ import asyncio
 
 import pytest
 
-from coco.kube.together import for_each
+from coco.kube.client.concurrency import for_each
 
 
 def test_all_are_done_but_only_some_at_once():

@@ -1,6 +1,6 @@
 import pytest
 
-from coco.api.resolve import config_problems
+from coco.manifests.resolve import config_problems
 from coco_elements.catalog import BUILTIN
 from coco_elements.testing import Bench
 from tests.support.packets import frame

@@ -7,7 +7,7 @@ import random
 import numpy as np
 import pytest
 
-from coco.api import manifests
+from coco.manifests import loader
 from coco_elements.testing import Bench
 from tests.support.data import shared
 from tests.support.packets import frame, ip
@@ -66,7 +66,7 @@ def config_map(**data):
 
 def load(source, *more):
     resource = chain("c", element("a", config={"rulesFrom": source}))
-    return manifests.load([("f", text(resource, *more).encode())])
+    return loader.load([("f", text(resource, *more).encode())])
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ import time
 
 import pytest
 
-from coco.metrics.meter import Meter
+from coco.control.observe.load_meter import Meter
 from coco_elements.plan import GeneratorPlan
 from tests.support.cores import Rig, element, route
 

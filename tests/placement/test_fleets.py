@@ -10,12 +10,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks import evaluation, instances
-from coco.api import manifests
-from coco.placement import affinity, graph, groups, placer, search
-from coco.placement.effort import Effort
-from coco.placement.model import PAPER, CostModel, NoRoom
-from coco.placement.partition import Partitions
-from coco.placement.task import Task
+from coco.manifests import loader
+from coco.placement import affinity, graph, placer
+from coco.placement.cost_model import PAPER, CostModel, NoRoom
+from coco.placement.problem import Task
+from coco.placement.solver import search, set_partitioning
+from coco.placement.solver.partitioning import Partitions
+from coco.placement.solver.time_limit import Effort
 from tests.placement.test_placer import brute_force, chains_of, small_graphs
 from tests.support.data import shared
 from tests.support.resources import chain, element, profile, requests
@@ -31,7 +32,7 @@ def unhurried(seconds=10):
 @pytest.mark.parametrize("name", KNOWN)
 def test_known_instances(name):
     expected = json.loads(shared("placement/expected.json").read_text())[f"{name}.yaml"]
-    found = manifests.load([("f", shared(f"placement/{name}.yaml").read_bytes())])
+    found = loader.load([("f", shared(f"placement/{name}.yaml").read_bytes())])
     chains = [request.chain for request in found.requests["default"].values()]
     task = Task(graph.build(chains, PAPER), 1, expected["cores"])
     placement = placer.place(task, unhurried())
@@ -67,8 +68,11 @@ def test_both_ways_to_partition_give_the_true_least(chains, model, hubs):
         least = brute_force(chains, model, len(task.graph.nodes))[0]
         assert Partitions(task, unhurried()).bound == pytest.approx(least, abs=1e-5)
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(groups, "_GROUPS_FOR_A_NODE", 1 if hubs else 1000)
-            bounds = [groups.partition(task, part, unhurried())[1] for part in task.graph.parts()]
+            patch.setattr(set_partitioning, "_GROUPS_FOR_A_NODE", 1 if hubs else 1000)
+            bounds = [
+                set_partitioning.partition(task, part, unhurried())[1]
+                for part in task.graph.parts()
+            ]
         assert sum(bounds) == pytest.approx(least, abs=1e-5)
 
 

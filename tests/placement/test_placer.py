@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 from coco.api import costs
 from coco.placement import graph, placer
-from coco.placement.effort import Effort
-from coco.placement.model import PAPER, CostModel, NoRoom, total
-from coco.placement.task import Task
+from coco.placement.cost_model import PAPER, CostModel, NoRoom, total
+from coco.placement.problem import Task
+from coco.placement.solver.time_limit import Effort
 from tests.support.resources import chain, element, profile, requests
 
 TOPOLOGY_1 = [[1, 2, 5, 6], [3, 4, 5, 6]], 2

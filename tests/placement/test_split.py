@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from coco.api.profile import Cost
 from coco.api.units import Load
 from coco.placement import graph
-from coco.placement.model import PAPER, CostModel, NoRoom
-from coco.placement.split import split
+from coco.placement.cost_model import PAPER, CostModel, NoRoom
+from coco.placement.splitting import split
 from tests.support.resources import chain, element, profile, requests
 
 CLASSIFIER = Cost.model_validate({"base": 0.00048, "perMBps": 0.0042})

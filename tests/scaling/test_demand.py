@@ -1,8 +1,8 @@
 import pytest
 
-from coco.metrics.history import History
-from coco.scaling import demand, learning
-from coco.scaling.departures import Departures
+from coco.control.observe.report_history import History
+from coco.scaling.load import demand, learnt_costs
+from coco.scaling.load.profile_drift import Departures
 from coco_elements.plan import EGRESS, INGRESS
 from coco_elements.report import ChainReport, CoreReport, StageReport
 from tests.support.resources import chain, element, profile, requests
@@ -84,7 +84,7 @@ def test_a_restart_gives_no_reading_and_so_no_load():
 
 def test_costs_are_learnt_under_pressure_and_unlearnt_when_less_is_seen():
     def learn(known, found):
-        return learning.learn(known, {"core": found}, {"c": CHAIN}, {})
+        return learnt_costs.learn(known, {"core": found}, {"c": CHAIN}, {})
 
     assert learn({}, reading(1000, 1000, busy=0.5)) == {}
     learnt = learn({}, reading(30_000, 20_000))
@@ -112,7 +112,7 @@ def costing(per_mbps):
 )
 def test_a_profile_that_says_too_much_gives_way_to_what_is_seen(per_mbps, trusting, expected):
     chains, readings = costing(per_mbps)
-    found = learning.corrections({}, readings, chains, {}, trusting)
+    found = learnt_costs.corrections({}, readings, chains, {}, trusting)
     assert found.get("c/slow") == pytest.approx(expected)
 
 

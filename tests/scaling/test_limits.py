@@ -1,7 +1,7 @@
 import pytest
 
-from coco.scaling import limits
-from coco.scaling.sizing import Size, Sizer
+from coco.scaling import cpu_limits
+from coco.scaling.pod_size import Size, Sizer
 from coco_elements.shares import divide
 from tests.support.scaling import World
 
@@ -12,7 +12,7 @@ def follow(known, **loads):
     world = World(c="hot:20@1", other="x:30@1")
     world.paused = {"c", "other"}
     world.run(**loads)
-    return limits.follow(known, world.draft())
+    return cpu_limits.follow(known, world.draft())
 
 
 def test_reservations_are_served_first_and_the_papers_rule_divides_the_rest():

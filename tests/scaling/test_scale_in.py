@@ -3,7 +3,7 @@ import random
 
 import pytest
 
-from coco.placement.model import CostModel
+from coco.placement.cost_model import CostModel
 from coco.scaling.scaler import Policy
 from tests.support.scaling import NO_IO, World
 

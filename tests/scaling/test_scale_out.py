@@ -1,6 +1,6 @@
 import pytest
 
-from coco.placement.model import CostModel
+from coco.placement.cost_model import CostModel
 from coco_elements.plan import EGRESS, INGRESS
 from tests.support.scaling import World
 

@@ -10,7 +10,7 @@ import urllib.request
 from collections import Counter
 
 from coco.local.process import RUNTIME
-from coco.placement.placed import evenly
+from coco.placement.assignment import evenly
 from coco_elements.plan import (
     EGRESS,
     INGRESS,

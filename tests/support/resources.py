@@ -4,7 +4,7 @@ import yaml
 
 from coco.api.chain import ServiceChain
 from coco.api.profile import ElementProfile
-from coco.api.resolve import resolve
+from coco.manifests.resolve import resolve
 
 
 def resource(kind, name, spec):

@@ -4,15 +4,15 @@ from unittest import mock
 
 from coco.api import costs
 from coco.api.profile import Cost
-from coco.control import scale
+from coco.control.decide import scaler_adapter
 from coco.control.layout import Entry, Layout
-from coco.placement.model import CostModel
-from coco.placement.placed import Placed, evenly
-from coco.scaling.buckets import Spread, owners_of
-from coco.scaling.demand import Demand
-from coco.scaling.draft import Draft
+from coco.placement.assignment import Placed, evenly
+from coco.placement.cost_model import CostModel
+from coco.scaling.load.demand import Demand
+from coco.scaling.model.allocation import Draft
+from coco.scaling.model.buckets import Spread, owners_of
+from coco.scaling.model.topology import Traffic
 from coco.scaling.scaler import Policy, Scaler
-from coco.scaling.scene import Traffic
 from coco_elements.plan import EGRESS, INGRESS
 from tests.support.resources import chain, element, profile, requests
 
@@ -55,9 +55,9 @@ class World:
         before = len(self.log)
         for _ in range(seconds):
             self.now += 1
-            situation = scale.situation(self.layout, self.budget, self.paused)
+            situation = scaler_adapter.situation(self.layout, self.budget, self.paused)
             outcome = self.scaler.step(self.now, situation, Demand(self.traffic, pressed=pressed))
-            self.layout = scale.apply(self.layout, outcome)
+            self.layout = scaler_adapter.apply(self.layout, outcome)
             self.log += outcome.decisions
         return [decision.reason for decision in self.log[before:]]
 

@@ -2,7 +2,7 @@
 
 import time
 
-from coco.scaling import readings
+from coco.scaling.load import readings
 from coco_elements import shares
 from coco_elements.plan import ChainPlan, Cpu, GeneratorPlan
 from tests.support.cores import element, route

@@ -12,9 +12,9 @@ from urllib.parse import urlsplit
 from rich.console import Console
 from rich.table import Table
 
-from coco.api import documents, manifests
-from coco.api.manifests import Manifests, Mistake
-from coco.placement.model import PAPER, CostModel
+from coco.manifests import documents, loader
+from coco.manifests.loader import Manifests, Mistake
+from coco.placement.cost_model import PAPER, CostModel
 from coco.scaling.scaler import Policy
 
 N = TypeVar("N", int, float)
@@ -139,7 +139,7 @@ def _files(names: Sequence[str], mistakes: list[Mistake]) -> Iterator[tuple[str,
 
 def read_manifests(names: Sequence[str], need_chains: bool = True) -> Manifests:
     unreadable: list[Mistake] = []
-    found = manifests.load(_files(names, unreadable))
+    found = loader.load(_files(names, unreadable))
     if mistakes := unreadable or found.mistakes:
         raise Failure(BAD_INPUT, *mistakes)
     if not found.requests and (need_chains or not found.profiles):

@@ -6,8 +6,19 @@ import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from coco.cli import demo, graph, operator, plan, profile, run, simulate, status, top, validate
 from coco.cli.common import Failure, print_json, printable
+from coco.cli.verbs import (
+    demo,
+    graph,
+    operator,
+    plan,
+    profile,
+    run,
+    simulate,
+    status,
+    top,
+    validate,
+)
 
 VERBS = (validate, plan, run, simulate, demo, profile, status, top, graph, operator)
 _MOST_MISTAKES = 100

@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import NamedTuple, Protocol
 
-from coco.api.resolve import Pool, Request
 from coco.api.status import ChainStatus, Endpoint, Problem
 from coco.control.layout import Layout
-from coco.scaling.decisions import Decision
-from coco.scaling.sizing import Size
+from coco.manifests.resolve import Pool, Request
+from coco.scaling.events import Decision
+from coco.scaling.pod_size import Size
 from coco_elements.plan import CorePlan, Peer
 
 # The reason for a core that waits only because every node that would do is full.

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from typing import Literal
 
-from coco.api.resolve import Pool
-from coco.placement.model import CostModel
-from coco.placement.placed import Placed, cores_of
+from coco.manifests.resolve import Pool
+from coco.placement.assignment import Placed, cores_of
+from coco.placement.cost_model import CostModel
 from coco_elements.plan import ElementPlan, Route, Wire, engine_name, pod_of
 
 

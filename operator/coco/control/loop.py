@@ -6,15 +6,15 @@ from collections.abc import Mapping
 import aiohttp
 
 from coco.api.status import ChainStatus, Endpoint, Problem
-from coco.control import evacuation, rollout
+from coco.control.act.core_plans import plans_for
 from coco.control.backend import NO_CAPACITY, NO_QUOTA, Backend, Exposure, Observation, PortName
-from coco.control.decider import Decider
-from coco.control.elasticity import Elasticity
-from coco.control.fleet import Fleet
+from coco.control.decide import pod_replacement, rollout
+from coco.control.decide.autoscaler import Elasticity
+from coco.control.decide.background import Decider
 from coco.control.layout import Layout
-from coco.control.plans import plans_for
+from coco.control.observe.core_reports import Fleet
+from coco.control.report.chain_status import Facts
 from coco.control.settings import Settings
-from coco.control.status import Facts
 from coco_elements.plan import EGRESS, GPE_PORT, VXLAN_PORT, NshPlan, TunnelPlan
 
 _IDLE_SECONDS = 1.0
@@ -109,10 +109,10 @@ class Loop:
         elasticity, reports = self._elasticity, self.fleet.reports
         problems = self._core_problems(seen) | self._unstarted
         layout = elasticity.step(time.monotonic(), layout, seen, reports, problems)
-        layout, replaced = evacuation.replace(layout, seen.cores, reports)
+        layout, replaced = pod_replacement.replace(layout, seen.cores, reports)
         waiting = layout.pools.keys() - rollout.startable(layout, seen.cores, seen.budget)
         problems |= dict.fromkeys(waiting, _OVER_BUDGET)
-        layout, given_up = evacuation.give_up(layout, seen.cores, reports, problems)
+        layout, given_up = pod_replacement.give_up(layout, seen.cores, reports, problems)
         elasticity.decisions += replaced + given_up
         abrupt = {name for decision in given_up for name in decision.chains}
         return rollout.advance(layout, self._view(layout, seen)._replace(abrupt=abrupt))

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from coco.api.chain import MOST_CHAINS
-from coco.placement.model import CostModel
+from coco.placement.cost_model import CostModel
 from coco.scaling.scaler import Policy
 
 

@@ -5,12 +5,12 @@ import random
 from collections.abc import Mapping
 
 from coco.api.profile import Cost
-from coco.api.resolve import Chain, Pool, Request, Step
 from coco.api.units import parse_rate
 from coco.control.layout import Entry, Layout
-from coco.demo.stand import CORES, SENDER
-from coco.placement.model import CostModel
-from coco.placement.placed import Placed, evenly
+from coco.demo.backend import CORES, SENDER
+from coco.manifests.resolve import Chain, Pool, Request, Step
+from coco.placement.assignment import Placed, evenly
+from coco.placement.cost_model import CostModel
 from coco_elements.plan import EGRESS, INGRESS, ElementPlan, GeneratorPlan, digest
 
 NAME, PACKET_SIZE, FLOWS = "paper", 512, 1024

@@ -4,22 +4,24 @@ import hmac
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 
-from coco.api.resolve import Pool
 from coco.api.status import ChainStatus, Endpoint, Problem
 from coco.control.backend import NO_QUOTA, Exposure, Observation, PortName
-from coco.control.evacuation import NO_HANDOVER
+from coco.control.decide.pod_replacement import NO_HANDOVER
 from coco.control.layout import Layout, cores_in
-from coco.kube import policy, publisher, quota, services, telemetry
-from coco.kube.api import CHAINS, PODS, POLICIES, QUOTAS, WATCHED, ApiError
-from coco.kube.cores import Cores
-from coco.kube.objects import Objects
+from coco.kube import metrics
+from coco.kube.client.api import CHAINS, PODS, POLICIES, QUOTAS, WATCHED, ApiError
+from coco.kube.client.cache import Objects
+from coco.kube.client.concurrency import for_each
+from coco.kube.inputs import quota
+from coco.kube.inputs.chains import Requests
 from coco.kube.options import Options
-from coco.kube.requests import Requests
-from coco.kube.storage import Storage, StorageError
-from coco.kube.together import for_each
-from coco.placement.placed import Placed
-from coco.scaling.decisions import CALLED_OFF, Decision
-from coco.scaling.sizing import Size
+from coco.kube.resources import network_policy, services, status_writer
+from coco.kube.resources.config_maps import Storage, StorageError
+from coco.kube.resources.core_pods import Cores
+from coco.manifests.resolve import Pool
+from coco.placement.assignment import Placed
+from coco.scaling.events import CALLED_OFF, Decision
+from coco.scaling.pod_size import Size
 from coco_elements.plan import CorePlan, digest, pod_of
 
 
@@ -100,11 +102,11 @@ class KubeBackend:
             return None
         chains = (entry.wanted.chain for entry in layout.chains.values())
         try:
-            await self._objects.ensure(POLICIES, policy.build(chains, self._options))
+            await self._objects.ensure(POLICIES, network_policy.build(chains, self._options))
         except ApiError as error:
             if not error.is_refusal:
                 raise
-            return ApiError(error.status, f"its NetworkPolicy {policy.NAME}: {error}")
+            return ApiError(error.status, f"its NetworkPolicy {network_policy.NAME}: {error}")
         return None
 
     async def expose(
@@ -117,16 +119,16 @@ class KubeBackend:
         await self._storage.prune(layout)
 
     async def record(self, decision: Decision) -> None:
-        telemetry.DECISIONS.labels(decision.reason).inc()
+        metrics.DECISIONS.labels(decision.reason).inc()
         for name in decision.chains:
             if chain := self._objects[CHAINS].get(name):
                 kind = "Warning" if decision.reason in (CALLED_OFF, NO_HANDOVER) else "Normal"
-                await publisher.record_event(self._objects, chain, kind, *decision[:2])
+                await status_writer.record_event(self._objects, chain, kind, *decision[:2])
 
     async def publish(self, statuses: Mapping[str, ChainStatus]) -> None:
         async def publish(name: str) -> None:
             try:
-                await publisher.publish(self._objects, name, statuses[name])
+                await status_writer.publish(self._objects, name, statuses[name])
             except ApiError as error:
                 if error.status not in (404, 409):  # It was deleted meanwhile.
                     raise

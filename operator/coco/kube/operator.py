@@ -8,11 +8,11 @@ import secrets
 import sys
 
 from coco.control.settings import Settings
-from coco.kube import telemetry, watches
-from coco.kube.api import MANAGED_BY, SECRETS, WATCHED, Api, ApiError
-from coco.kube.lease import Lease
+from coco.kube import metrics, watches
+from coco.kube.client.api import MANAGED_BY, SECRETS, WATCHED, Api, ApiError
+from coco.kube.leader_election import Lease
+from coco.kube.manager import Workers
 from coco.kube.options import Options
-from coco.kube.workers import Workers
 
 KEY_SECRET = "coco-key"
 
@@ -51,11 +51,11 @@ async def _lead(lease: Lease, workers: Workers) -> None:
 async def _serve(api: Api, key: bytes, options: Options, settings: Settings) -> None:
     lease = Lease(api, options.namespace, options.identity)
     api.before_write = lease.term
-    telemetry.LEADER.set_function(lambda: lease.leading)
+    metrics.LEADER.set_function(lambda: lease.leading)
     workers = Workers(api, key, lease.term, options, settings)
     async with contextlib.AsyncExitStack() as stack:
         if address := options.health_address:
-            endpoint = telemetry.serving(address, workers.complaint, workers.describe)
+            endpoint = metrics.serving(address, workers.complaint, workers.describe)
             await stack.enter_async_context(endpoint)
         stack.push_async_callback(lease.release)
         tasks = await stack.enter_async_context(asyncio.TaskGroup())

@@ -12,7 +12,7 @@ from typing import Any
 import aiohttp
 import kopf
 
-from coco.kube.api import WATCHED, Api, Kind, Object
+from coco.kube.client.api import WATCHED, Api, Kind, Object
 
 
 def _session(configuration: Any) -> kopf.AiohttpSession:

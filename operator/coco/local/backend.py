@@ -7,13 +7,13 @@ from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 
-from coco.api.resolve import Pool, Request
 from coco.api.status import ChainStatus, Endpoint, Problem
 from coco.control.backend import Exposure, Observation, PortName
 from coco.control.layout import Layout
 from coco.local.process import LOOPBACK, CoreProcess
-from coco.scaling.decisions import Decision
-from coco.scaling.sizing import Size
+from coco.manifests.resolve import Pool, Request
+from coco.scaling.events import Decision
+from coco.scaling.pod_size import Size
 from coco_elements.plan import CorePlan, pod_of
 
 

@@ -11,14 +11,14 @@ from pathlib import Path
 
 import aiohttp
 
-from coco.api.resolve import Request
 from coco.api.status import ChainStatus
-from coco.control.client import CoreError
+from coco.control.core_client import CoreError
 from coco.control.loop import Loop
+from coco.control.report.chain_status import ELEMENT_FAILED
 from coco.control.settings import Settings
-from coco.control.status import ELEMENT_FAILED
 from coco.local.backend import Cpus, LocalBackend
 from coco.local.process import LOOPBACK, RUNTIME, environment
+from coco.manifests.resolve import Request
 from coco_elements.report import ChainReport
 
 _START_SECONDS = 120

@@ -4,8 +4,8 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
 
-from coco.placement.placed import Placed
-from coco.placement.task import Core, Task
+from coco.placement.assignment import Placed
+from coco.placement.problem import Core, Task
 from coco_elements.plan import BUCKETS, Share, pod_of
 
 

@@ -3,7 +3,7 @@
 import random
 
 from coco.placement.packing import Packing
-from coco.placement.task import Core, Task
+from coco.placement.problem import Core, Task
 
 
 def greedy(task: Task) -> list[Core] | None:

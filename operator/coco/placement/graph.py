@@ -7,10 +7,10 @@ from functools import cached_property
 from itertools import pairwise, product
 from typing import NamedTuple
 
-from coco.api.resolve import Chain, Pool, Step
 from coco.api.units import Load
-from coco.placement.model import CostModel, NoRoom, total
-from coco.placement.split import Part, split
+from coco.manifests.resolve import Chain, Pool, Step
+from coco.placement.cost_model import CostModel, NoRoom, total
+from coco.placement.splitting import Part, split
 from coco_elements.plan import InterfacePlan
 
 

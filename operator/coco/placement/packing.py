@@ -2,9 +2,9 @@
 
 from collections.abc import Collection, Iterator
 
-from coco.api.resolve import Pool
-from coco.placement.model import SLACK
-from coco.placement.task import Core, Task
+from coco.manifests.resolve import Pool
+from coco.placement.cost_model import SLACK
+from coco.placement.problem import Core, Task
 
 
 class Packing:

@@ -4,11 +4,11 @@ import math
 from typing import NamedTuple
 
 from coco.placement import baselines
-from coco.placement.effort import Effort
-from coco.placement.model import NoRoom
-from coco.placement.partition import Partitions
-from coco.placement.search import Search, meets
-from coco.placement.task import Core, Task
+from coco.placement.cost_model import NoRoom
+from coco.placement.problem import Core, Task
+from coco.placement.solver.partitioning import Partitions
+from coco.placement.solver.search import Search, meets
+from coco.placement.solver.time_limit import Effort
 
 
 class Placement(NamedTuple):

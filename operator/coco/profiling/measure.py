@@ -8,13 +8,13 @@ from collections.abc import AsyncIterator, Callable, Iterable
 
 import aiohttp
 
-from coco.control.client import CoreClient, CoreError
+from coco.control.core_client import CoreClient, CoreError
 from coco.local.backend import Cpus
 from coco.local.process import CoreProcess
 from coco.local.run import RunError
-from coco.placement.placed import evenly
+from coco.placement.assignment import evenly
 from coco.profiling.fit import Sample
-from coco.scaling import readings
+from coco.scaling.load import readings
 from coco_elements.plan import (
     EGRESS,
     INGRESS,

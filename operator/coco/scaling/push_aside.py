@@ -7,8 +7,8 @@ Here every chain on the core counts, and an element that a move lays bare may fo
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from coco.scaling.draft import Draft, Move
-from coco.scaling.room import Room
+from coco.scaling.model.allocation import Draft, Move
+from coco.scaling.thresholds import Room
 
 # How many sets of moves of one size are taken further. Only a crowded core has more.
 _WIDTH = 64

@@ -3,9 +3,9 @@
 from collections.abc import Iterator, Sequence
 from itertools import groupby
 
-from coco.scaling.draft import Draft, Move
-from coco.scaling.room import Room
-from coco.scaling.scene import Slot
+from coco.scaling.model.allocation import Draft, Move
+from coco.scaling.model.topology import Slot
+from coco.scaling.thresholds import Room
 
 
 def _guests(draft: Draft, slot: Slot, core: str) -> int:

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 from itertools import groupby
 from typing import NamedTuple
 
-from coco.scaling.draft import Draft, Move
-from coco.scaling.room import Room
-from coco.scaling.scene import Slot
+from coco.scaling.model.allocation import Draft, Move
+from coco.scaling.model.topology import Slot
+from coco.scaling.thresholds import Room
 from coco_elements.plan import TunnelPlan
 
 # Less than this is not worth a handover, let alone a core.

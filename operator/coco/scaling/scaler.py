@@ -5,19 +5,19 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
-from coco.api.resolve import Pool
 from coco.api.status import Problem
-from coco.placement.model import CostModel
-from coco.placement.placed import Placed, Shares
-from coco.scaling import decisions
-from coco.scaling.decisions import SCALE_IN, Decision
-from coco.scaling.demand import Demand
-from coco.scaling.draft import Draft
-from coco.scaling.peaks import Peaks
-from coco.scaling.relief import Supply, relieve
-from coco.scaling.room import Room
+from coco.manifests.resolve import Pool
+from coco.placement.assignment import Placed, Shares
+from coco.placement.cost_model import CostModel
+from coco.scaling import events
+from coco.scaling.events import SCALE_IN, Decision
+from coco.scaling.load.demand import Demand
+from coco.scaling.load.peaks import Peaks
+from coco.scaling.model.allocation import Draft
+from coco.scaling.model.topology import Traffic
+from coco.scaling.overload import Supply, relieve
 from coco.scaling.scale_in import reclaim, scale_in
-from coco.scaling.scene import Traffic
+from coco.scaling.thresholds import Room
 
 # A search that found nothing is not repeated sooner, or before some load has fallen this far.
 _RETRY_SECONDS = 1.0
@@ -95,7 +95,7 @@ class Scaler:
         draft = first = rest.under(self._known, demand.learnt)
         if situation.surplus or max(rest.loads.values(), default=0) > room.high:
             draft = reclaim(draft, room, situation.surplus)
-            if chains := decisions.changed(first, draft):
+            if chains := events.changed(first, draft):
                 message = "Went back to its reserved cores, since another chain reserves the rest."
                 made.append(Decision(SCALE_IN, message, tuple(chains)))
         self._stuck = {c: why for c, why in self._stuck.items() if draft.loads.get(c, 0) > room.low}
@@ -104,7 +104,7 @@ class Scaler:
         if not made and now >= self._next_scale_in:
             draft = self._scale_in(now, draft, demand, room, made)
         self.draft = draft
-        self._moved = {c: draft.shares(c) for c in decisions.changed(first, draft)} if made else {}
+        self._moved = {c: draft.shares(c) for c in events.changed(first, draft)} if made else {}
         return Outcome(self._moved, draft.pools, made)
 
     def _at_rest(self, situation: Situation) -> Draft:
@@ -201,6 +201,6 @@ class Scaler:
         self._tried = (quiet, room.broken), {core: after.loads[core] for core in after.cores()}
         if after is at_peak:
             return draft
-        message = decisions.merged(at_peak, after, self.policy.quiet_seconds)
-        made.append(Decision(SCALE_IN, message, tuple(decisions.changed(at_peak, after))))
+        message = events.merged(at_peak, after, self.policy.quiet_seconds)
+        made.append(Decision(SCALE_IN, message, tuple(events.changed(at_peak, after))))
         return after

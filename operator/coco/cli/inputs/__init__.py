@@ -1,0 +1,1 @@
+"""Reads what the verbs take as input: files, and a cluster through kubectl."""

@@ -1,0 +1,64 @@
+"""Run the Kubernetes operator. The Helm chart does this."""
+
+import argparse
+import json
+import os
+import socket
+from typing import Any
+
+from coco.cli import common
+from coco.cli.views import log_format
+from coco.control.settings import Settings
+
+
+def _peers(text: str) -> list[dict[str, Any]]:
+    peers = json.loads(text)
+    if not isinstance(peers, list) or not all(isinstance(peer, dict) for peer in peers):
+        raise argparse.ArgumentTypeError("must be a list of NetworkPolicy peers")
+    return peers
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--namespace", default="coco-system", help="the operator's own, where it keeps its key")
+    add("--image", required=True, help="of core pods, for chains that name none")
+    add("--image-pull-policy", choices=["Always", "IfNotPresent", "Never"], default="IfNotPresent")
+    add("--max-cores", type=common.number(int, 1), default=64, help="for each namespace")
+    add("--core-memory", type=common.number(int, 256), default=512, metavar="MIB")
+    add("--health-address", metavar="ADDRESS", help="serve /healthz and /metrics on its port 8080")
+    add("--log-level", choices=["debug", "info", "warning", "error"], default="info")
+    add("--log-format", choices=["text", "json"], default="text")
+    add("--identity", help="its name in the Lease (default: the host's name and the process id)")
+    add("--watch", action="append", default=[], metavar="NAMESPACE", help="default: all")
+    add("--allow-image", action="append", default=[], metavar="PATTERN", help="default: all")
+    add("--no-network-policy", action="store_true", help="make none for core pods")
+    add("--metrics-from", type=_peers, metavar="JSON", help="that policy's peers for metrics")
+    common.add_headroom(parser)
+    common.add_policy(parser)
+    common.add_trust(parser)
+    common.add_prometheus(parser)
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    from coco.kube import operator  # Only this verb pays for loading the Kubernetes client.
+    from coco.kube.options import Options
+
+    log_format.start(arguments.log_level, arguments.log_format)
+    options = Options(
+        namespace=arguments.namespace,
+        image=arguments.image,
+        image_pull_policy=arguments.image_pull_policy,
+        max_cores=arguments.max_cores,
+        core_memory_mib=arguments.core_memory,
+        health_address=arguments.health_address,
+        identity=arguments.identity or f"{socket.gethostname()}-{os.getpid()}",
+        watched=arguments.watch,
+        allowed_images=arguments.allow_image,
+        network_policy=not arguments.no_network_policy,
+        metrics_from=arguments.metrics_from,
+    )
+    model, policy = common.cost_model(arguments), common.policy(arguments)
+    try:
+        operator.run(options, Settings(model, policy, arguments.prometheus_url))
+    except operator.StartError as error:
+        raise common.Failure(common.CANNOT_SERVE, str(error)) from None

@@ -1,0 +1,67 @@
+"""Show which elements would share which core."""
+
+import argparse
+import time
+
+from coco.cli import common
+from coco.placement import graph
+from coco.placement.cost_model import NoRoom
+from coco.placement.problem import Task
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    common.add_manifests(parser, "svg")
+    common.add_placement(parser)
+    add = parser.add_argument
+    add("--strategy", choices=["coco", "greedy", "random"], default="coco")
+    add("--seed", type=int, default=0, help="of the random strategy")
+    add(
+        "--time-limit",
+        type=common.number(float, 0.01),
+        default=10,
+        metavar="S",
+        help="the solver's seconds for each namespace (default 10)",
+    )
+    add(
+        "--hop-delay",
+        type=common.number(float, 0, 1000),
+        default=1,
+        metavar="MS",
+        help="of a hop between cores, for delayed bytes (default 1, as in the paper)",
+    )
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    # Only this verb pays for loading the solver.
+    from coco.cli.views import plan_report, solver_progress
+    from coco.placement import placer
+    from coco.placement.solver.time_limit import Effort
+
+    model, report = common.cost_model(arguments), plan_report.Report(arguments.hop_delay / 1000)
+    for namespace, requests in sorted(common.read_manifests(arguments.files).requests.items()):
+        chains = [request.chain for request in requests.values() if request.chain]
+        try:
+            with solver_progress.shown(namespace) as listener:
+                effort = Effort(arguments.time_limit, time.monotonic, listener)
+                task = Task(graph.build(chains, model), model.capacity, arguments.cores)
+                if arguments.strategy == "coco":
+                    found = placer.place(task, effort)
+                else:
+                    found = placer.place_by_baseline(
+                        task, arguments.strategy, arguments.seed, effort
+                    )
+        except NoRoom as error:
+            raise common.Failure(
+                common.CANNOT_SERVE,
+                f"namespace {namespace}: {error}",
+                proven=error.proven,
+                coresNeeded=error.least,
+                coresEnough=error.enough,
+            ) from None
+        report.add(namespace, chains, task, found)
+    if arguments.output == "json":
+        common.print_json(report.as_json())
+    elif arguments.output == "svg":
+        print(report.as_svg())
+    else:
+        report.print_tables()

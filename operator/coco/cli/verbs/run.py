@@ -1,0 +1,87 @@
+"""Run chains on this machine, as pinned processes, with no cluster and no root."""
+
+import argparse
+import ipaddress
+from pathlib import Path
+
+from coco.cli import common
+from coco.cli.inputs import captures
+from coco.manifests.loader import Manifests, Mistake
+from coco.manifests.resolve import port_step
+from coco_elements.plan import EGRESS, INGRESS, PcapPlan
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    common.add_manifests(parser)
+    common.add_placement(parser)
+    common.add_policy(parser)
+    common.add_trust(parser)
+    add = parser.add_argument
+    add("--pcap", type=Path, metavar="IN", help="feed this capture to the first chain, then stop")
+    add("--out", type=Path, metavar="OUT", help="write what leaves that chain to this pcap file")
+    add("--duration", type=common.number(float, 0), metavar="S", help="stop after so long")
+    add("--records", type=Path, metavar="FILE", help="add flow records and alerts to this file")
+    add(
+        "--listen",
+        type=ipaddress.ip_address,
+        default="127.0.0.1",
+        metavar="ADDRESS",
+        help="of the VXLAN and NSH ports (default 127.0.0.1)",
+    )
+    add(
+        "--port",
+        type=common.number(int, 1, 65534),
+        default=20000,
+        help="those ports get the first free UDP ports from here on (default 20000)",
+    )
+
+
+def _bad_file(path: Path, message: str) -> common.Failure:
+    return common.Failure(common.BAD_INPUT, Mistake(str(path), None, message))
+
+
+def _check_writable(path: Path, source: Path | None) -> None:
+    try:
+        if source and path.exists() and path.samefile(source):
+            raise _bad_file(path, "is also the input, and would be overwritten")
+        path.open("ab").close()
+    except OSError as error:
+        raise _bad_file(path, f"cannot be written: {error.strerror}") from None
+
+
+def _use_capture(found: Manifests, source: Path, target: Path | None) -> None:
+    requests = next(iter(found.requests.values()))
+    name, request = next(iter(requests.items()))
+    assert request.chain
+    survey = captures.survey(source)
+    writer = PcapPlan(
+        write=str(target.resolve()) if target else None,
+        nanoseconds=survey.nanoseconds,
+        link_type=survey.link_type,
+    )
+    reader = port_step(INGRESS, PcapPlan(read=str(source.resolve())))
+    steps = reader, *request.chain.steps[1:-1], port_step(EGRESS, writer)
+    requests[name] = request._replace(chain=request.chain.model_copy(update={"steps": steps}))
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    from coco.cli.views import live_run  # Only this verb pays for loading the loop.
+
+    if arguments.out and not arguments.pcap:
+        raise common.Failure(common.BAD_INPUT, "--out needs --pcap")
+    found = common.read_manifests(arguments.files)
+    if arguments.pcap:
+        _use_capture(found, arguments.pcap, arguments.out)
+    for path in filter(None, (arguments.out, arguments.records)):
+        _check_writable(path, arguments.pcap)
+    totals = live_run.run_chains(found, arguments)
+    overall = live_run.overall(totals, first_only=bool(arguments.pcap))
+    if arguments.output == "json":
+        chains = {name: live_run.as_json(chain) for name, chain in totals.items()}
+        common.print_json(live_run.as_json(overall) | {"chains": chains})
+        return
+    for name, chain in totals.items():
+        drops = "".join(f", {count:,} {reason}" for reason, count in sorted(chain.drops.items()))
+        queued = f", {chain.queued:,} still queued" if chain.queued else ""
+        counts = f"{chain.packets_in:,} packets in, {chain.packets_out:,} out"
+        print(f"{name}: {counts}{drops or ', none dropped'}{queued}")

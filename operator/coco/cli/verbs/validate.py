@@ -1,0 +1,25 @@
+"""Check manifests for what the cluster would refuse or stall."""
+
+import argparse
+
+from coco.cli import common
+from coco.placement import graph
+from coco.placement.cost_model import CostModel, NoRoom
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    common.add_manifests(parser)
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    found = common.read_manifests(arguments.files, need_chains=False)
+    for namespace, requests in found.requests.items():
+        try:
+            graph.build((r.chain for r in requests.values() if r.chain), CostModel())
+        except NoRoom as error:  # No budget would do for it.
+            raise common.Failure(common.CANNOT_SERVE, f"namespace {namespace}: {error}") from None
+    chains = sum(map(len, found.requests.values()))
+    if arguments.output == "json":
+        common.print_json({"errors": [], "chains": chains, "profiles": found.profiles})
+    else:
+        print(f"valid: {chains} ServiceChain, {found.profiles} ElementProfile")

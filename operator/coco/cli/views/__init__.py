@@ -1,0 +1,1 @@
+"""Shows results as tables, graphs, plots and progress lines."""

@@ -1,0 +1,1 @@
+"""The second step of the control loop: working out the next layout."""

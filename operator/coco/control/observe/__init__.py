@@ -1,0 +1,1 @@
+"""The first step of the control loop: reading the cores' reports and their load."""

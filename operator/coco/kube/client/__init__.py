@@ -1,0 +1,1 @@
+"""Requests to the API server, and a cache of one namespace's objects."""

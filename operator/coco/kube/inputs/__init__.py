@@ -1,0 +1,1 @@
+"""Reads the objects that users own: chains, profiles, rule ConfigMaps and quotas."""

@@ -1,0 +1,58 @@
+"""Turns a namespace's resources into requests, doing the work again only for what changed."""
+
+from pydantic import ValidationError
+
+from coco.api.chain import ServiceChain
+from coco.api.profile import ElementProfile
+from coco.api.status import Problem
+from coco.kube.client.api import CHAINS, PROFILES, Object
+from coco.kube.client.cache import Objects, is_leaving
+from coco.kube.inputs.rule_maps import RuleMaps
+from coco.kube.options import Options
+from coco.manifests import validation_errors
+from coco.manifests.resolve import PAUSE, Request, resolve
+
+
+def _version(item: Object) -> tuple[str, int, str | None]:
+    metadata = item["metadata"]  # An annotation starts no new generation.
+    return metadata["uid"], metadata["generation"], metadata.get("annotations", {}).get(PAUSE)
+
+
+def _profile(item: Object) -> ElementProfile | Problem:
+    try:
+        return ElementProfile.model_validate(item)
+    except ValidationError as error:
+        return validation_errors.summary(validation_errors.problems(error, "InvalidProfile"))
+
+
+class Requests:
+    def __init__(self, objects: Objects, options: Options) -> None:
+        self._objects, self._options = objects, options
+        self.maps = RuleMaps(objects)
+        self._profile_versions: object = None
+        self._profiles: dict[str, ElementProfile | Problem] = {}
+        self._known: dict[object, Request] = {}
+
+    def read(self) -> dict[str, Request]:
+        """Oldest first."""
+        profiles = self._objects[PROFILES]
+        versions = [_version(item) for item in profiles.values()], self.maps.versions
+        if versions != self._profile_versions:
+            self._profiles = {name: _profile(item) for name, item in profiles.items()}
+            self._profile_versions, self._known = versions, {}
+        chains = [item for item in self._objects[CHAINS].values() if not is_leaving(item)]
+        chains.sort(key=lambda item: item["metadata"]["creationTimestamp"])
+        known = self._known
+        self._known = {_version(c): known.get(_version(c)) or self._request(c) for c in chains}
+        return {chain["metadata"]["name"]: self._known[_version(chain)] for chain in chains}
+
+    def _request(self, item: Object) -> Request:
+        try:
+            chain = ServiceChain.model_validate(item)
+            request = resolve(chain, self._profiles, self.maps.texts)
+            objection = self._options.objection_to(chain.spec.image)
+            return request._replace(chain=None, problems=(objection,)) if objection else request
+        except ValidationError as error:
+            uid, generation, pause = _version(item)
+            problems = tuple(validation_errors.problems(error, "InvalidSpec"))
+            return Request(uid, generation, problems=problems, paused=pause not in (None, "false"))

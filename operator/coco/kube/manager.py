@@ -1,0 +1,83 @@
+"""A worker for each namespace that has chains, for as long as this process leads."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+
+import aiohttp
+
+from coco.control.decide.pod_replacement import NO_HANDOVER, REPLACED
+from coco.control.settings import Settings
+from coco.kube.backend import KubeBackend
+from coco.kube.client.api import CHAINS, Api, ApiError, Kind, Object
+from coco.kube.client.cache import Objects
+from coco.kube.metrics import DECISIONS, Snapshot
+from coco.kube.namespace_controller import Worker
+from coco.kube.options import Options
+from coco.scaling.events import CALLED_OFF, PUSH_ASIDE, SCALE_IN, SCALE_OUT
+
+log = logging.getLogger(__name__)
+# Chains are also listed, so that a watch that has stalled only delays a change.
+_LIST_SECONDS = 15
+
+
+class Workers:
+    def __init__(
+        self, api: Api, key: bytes, term: Callable[[], int], options: Options, settings: Settings
+    ) -> None:
+        self._api, self._key, self._term = api, key, term
+        self._options, self._settings = options, settings
+        self._session: aiohttp.ClientSession | None = None  # while it leads
+        self._running: dict[str, tuple[Worker, asyncio.Task[None]]] = {}
+        # A counter that first appears at 1 shows no increase.
+        for reason in (PUSH_ASIDE, SCALE_OUT, SCALE_IN, CALLED_OFF, REPLACED, NO_HANDOVER):
+            DECISIONS.labels(reason)
+
+    def notice(self, kind: Kind, metadata: Object, gone: bool) -> None:
+        namespace = metadata["namespace"]
+        if (pair := self._running.get(namespace)) and not pair[1].done():
+            version = None if gone else metadata["resourceVersion"]
+            if pair[0].objects.notice(kind, metadata["name"], version):
+                pair[0].news.set()
+        elif self._session and (kind.ours or kind == CHAINS) and not gone:
+            objects = Objects(self._api, namespace)
+            backend = KubeBackend(objects, self._options, self._key, self._term)
+            worker = Worker(objects, backend, self._settings, self._session)
+            self._running[namespace] = worker, asyncio.create_task(worker.run())
+
+    async def run(self) -> None:
+        """Until it is cancelled."""
+        async with aiohttp.ClientSession(connector=aiohttp.TCPConnector(limit=0)) as session:
+            self._session = session
+            try:
+                while True:
+                    listed = await self._list()
+                    await asyncio.sleep(_LIST_SECONDS if listed else 1)
+            finally:
+                tasks = [task for _, task in self._running.values()]
+                self._session, self._running = None, {}
+                for task in tasks:
+                    task.cancel()
+                await asyncio.gather(*tasks, return_exceptions=True)
+
+    def complaint(self) -> str | None:
+        """Why this process had better be restarted."""
+        stuck = (name for name, (w, task) in self._running.items() if w.stuck and not task.done())
+        return next((f"the loop of namespace {name} is stuck" for name in stuck), None)
+
+    def describe(self, snapshot: Snapshot) -> None:
+        for worker, task in self._running.values():
+            if not task.done():
+                worker.describe(snapshot)
+
+    async def _list(self) -> bool:
+        self._running = {name: pair for name, pair in self._running.items() if not pair[1].done()}
+        try:
+            for scope in self._options.scopes:
+                found = await self._api.request("GET", CHAINS.path(scope), metadata_only=True)
+                for item in found["items"] or ():
+                    self.notice(CHAINS, item["metadata"], gone=False)
+        except ApiError as error:
+            log.warning("the chains cannot be listed: %s", error)
+            return False
+        return True

@@ -1,0 +1,84 @@
+"""Runs one namespace's loop for as long as the namespace has anything of ours."""
+
+import asyncio
+import contextlib
+import logging
+import time
+
+import aiohttp
+
+from coco.api.status import Problem
+from coco.control.loop import Loop
+from coco.control.report.chain_status import stalled_status
+from coco.control.settings import Settings
+from coco.kube import metrics
+from coco.kube.backend import KubeBackend
+from coco.kube.client.api import ApiError
+from coco.kube.client.cache import Objects
+from coco.kube.resources.config_maps import StorageError
+
+log = logging.getLogger(__name__)
+# Lets the resources of one `kubectl apply` be placed together, and in any order.
+_SETTLE_SECONDS = 0.2
+_MAX_BACKOFF_SECONDS = 5
+# Every request has a time limit, so only a fault of ours can keep a pass from getting on.
+_STUCK_SECONDS = 300
+
+
+class Worker:
+    def __init__(
+        self,
+        objects: Objects,
+        backend: KubeBackend,
+        settings: Settings,
+        session: aiohttp.ClientSession,
+    ) -> None:
+        self.objects = objects
+        self.news = asyncio.Event()
+        self._backend = backend
+        self._loop = Loop(backend, settings, session)
+        self._began = time.monotonic()
+
+    @property
+    def stuck(self) -> bool:
+        return time.monotonic() - max(self._began, self.objects.written_at) > _STUCK_SECONDS
+
+    def describe(self, snapshot: metrics.Snapshot) -> None:
+        if (loop := self._loop).layout:
+            cores = len(loop.layout.pools)
+            snapshot.add(self.objects.namespace, cores, loop.budget or 0, loop.statuses)
+
+    async def run(self) -> None:
+        failures = 0
+        await asyncio.sleep(_SETTLE_SECONDS)
+        while True:
+            self.news.clear()
+            self._began = time.monotonic()
+            try:
+                with metrics.PASSES.time():
+                    pause, failures = await self._step(), 0
+            except Exception as error:
+                metrics.FAILURES.inc()
+                expected = isinstance(error, ApiError)
+                log.warning("%s: %s", self.objects.namespace, error, exc_info=not expected)
+                failures += 1
+                await asyncio.sleep(min(0.1 * 2 ** min(failures, 10), _MAX_BACKOFF_SECONDS))
+                continue
+            if self._backend.empty and not self.news.is_set():
+                return
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self.news.wait(), pause)
+                await asyncio.sleep(min(pause, _SETTLE_SECONDS))
+
+    async def _step(self) -> float:
+        try:
+            return await self._loop.step()
+        except StorageError as error:
+            problem = Problem("StorageFailed", str(error))
+            requests = (await self._backend.observe()).requests
+            statuses = {
+                name: stalled_status(request.generation, problem, self._loop.statuses.get(name))
+                for name, request in requests.items()
+            }
+            await self._backend.publish(statuses)
+            return 2

@@ -1,0 +1,1 @@
+"""Builds and maintains each kind of object that the operator owns."""

@@ -1,0 +1,36 @@
+"""The NetworkPolicy of a namespace's core pods. A chart cannot know the namespaces in advance."""
+
+from collections.abc import Iterable
+
+from coco.control.settings import Settings
+from coco.kube.client.api import MANAGED_BY, Object
+from coco.kube.options import Options
+from coco.kube.resources import names
+from coco.manifests.resolve import Chain
+from coco_elements.plan import CONTROL_PORT, LINK_PORT, MOST_CPUS, PORTS_PER_ENGINE
+
+NAME = "coco-cores"
+
+
+def _of_each_engine(first: int) -> list[Object]:
+    return [{"protocol": "TCP", "port": first + PORTS_PER_ENGINE * n} for n in range(MOST_CPUS)]
+
+
+def build(owners: Iterable[Chain], options: Options) -> Object:
+    cores = {"matchLabels": MANAGED_BY | {names.COMPONENT: "core"}}
+    operator = {
+        "namespaceSelector": {"matchLabels": {"kubernetes.io/metadata.name": options.namespace}},
+        "podSelector": {"matchLabels": names.APPLICATION | {names.COMPONENT: "operator"}},
+    }
+    readers = None if options.metrics_from is None else [operator, *options.metrics_from]
+    tunnels = Settings.listen_ports
+    rules = [
+        {"ports": _of_each_engine(LINK_PORT), "from": [{"podSelector": cores}]},
+        {"ports": _of_each_engine(CONTROL_PORT), "from": readers},
+        # Each port checks its own sources, which also holds where policies are not enforced.
+        {"ports": [{"protocol": "UDP", "port": tunnels.start, "endPort": tunnels.stop - 1}]},
+    ]
+    return {
+        "metadata": names.metadata(NAME, "policy", owners),
+        "spec": {"podSelector": cores, "policyTypes": ["Ingress"], "ingress": rules},
+    }

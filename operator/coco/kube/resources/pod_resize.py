@@ -1,0 +1,82 @@
+"""Brings a Shared core pod to its size through `pods/resize`, or as near as its node allows."""
+
+import time
+
+from kubernetes.utils import parse_quantity
+
+from coco.api.status import Problem
+from coco.kube.client.api import PODS, ApiError, Object
+from coco.kube.client.cache import Objects
+from coco.kube.resources import pod_spec
+from coco.scaling.pod_size import Size
+
+_RETRY_SECONDS = 30
+
+
+def _size(resources: Object) -> Size:
+    amounts = (resources.get(kind, {}).get("cpu", "0") for kind in ("requests", "limits"))
+    return Size(*(int(parse_quantity(amount) * 1000) for amount in amounts))
+
+
+def granted(pod: Object) -> int:
+    """The request that the node has accepted, in millicores."""
+    statuses = pod.get("status", {}).get("containerStatuses", ())
+    status: Object = next((item for item in statuses if item["name"] == "core"), {})
+    if allocated := status.get("allocatedResources"):
+        return _size({"requests": allocated}).request
+    return _size(status.get("resources") or pod_spec.container(pod)["resources"]).request
+
+
+def refusal(pod: Object) -> Problem | None:
+    """Why the node does not carry out the resize that the pod's spec asks for."""
+    asked = _size(pod_spec.container(pod)["resources"]).request
+    for condition in pod.get("status", {}).get("conditions", ()):
+        if condition["type"] == "PodResizePending" and asked > granted(pod):
+            return Problem(condition.get("reason", "Deferred"), condition.get("message", ""))
+    return None
+
+
+class Resizer:
+    """A pending resize holds up the new limit too, so the larger request is taken back."""
+
+    def __init__(self, objects: Objects) -> None:
+        self._objects = objects
+        self._refused: dict[str, tuple[float, Problem]] = {}
+
+    def problem(self, name: str) -> Problem | None:
+        return self._refused[name][1] if name in self._refused else None
+
+    def forget(self, name: str) -> None:
+        self._refused.pop(name, None)
+
+    async def resize(self, pod: Object, size: Size) -> None:
+        name, has = pod["metadata"]["name"], granted(pod)
+        current = _size(pod_spec.container(pod)["resources"])
+        if why := refusal(pod):
+            self._note(name, why)
+        elif size.request <= has and current == size:
+            self.forget(name)
+        if name in self._refused and time.monotonic() - self._refused[name][0] < _RETRY_SECONDS:
+            size = Size(min(size.request, has), size.limit)
+            if self._refused[name][1].reason == "Refused" and size.limit > current.limit:
+                return
+        if size == current:
+            return
+        resources = {"requests": {"cpu": f"{size.request}m"}, "limits": {"cpu": f"{size.limit}m"}}
+        patch = {"spec": {"containers": [{"name": "core", "resources": resources}]}}
+        try:
+            await self._objects.patch(PODS, name, patch, "resize")
+        except ApiError as error:
+            if not error.is_refusal:
+                raise
+            self._note(name, Problem("Refused", str(error)))
+
+    def _note(self, name: str, why: Problem) -> None:
+        # The first wording stays, since the node's has figures that change with every try.
+        before = self.problem(name)
+        message = f"core {name} did not get more CPU, and is tried again: {why.message}"
+        same = before and before.reason == why.reason
+        self._refused[name] = (
+            time.monotonic(),
+            before if before and same else why._replace(message=message),
+        )

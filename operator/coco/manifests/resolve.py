@@ -1,0 +1,229 @@
+"""Joins a chain with its profiles, into a value that needs nothing else to be placed and run."""
+
+import ipaddress
+import json
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import Any, Literal, NamedTuple
+
+from pydantic import ValidationError
+
+from coco.api import costs
+from coco.api.chain import (
+    ChainSpec,
+    Interface,
+    Port,
+    ServiceChain,
+    Toleration,
+    Vxlan,
+)
+from coco.api.profile import Cost, ElementProfile, ProfileSpec
+from coco.api.schema import GROUP, LABEL_KEY
+from coco.api.status import Problem
+from coco.api.units import Load, parse_rate
+from coco.manifests import rule_maps, validation_errors
+from coco_elements.catalog import BUILTIN, plugins
+from coco_elements.plan import (
+    EGRESS,
+    INGRESS,
+    ElementPlan,
+    GeneratorPlan,
+    InterfacePlan,
+    NshPlan,
+    PortPlan,
+    VxlanPlan,
+    Wire,
+    Work,
+    digest,
+)
+
+PAUSE = f"{GROUP}/scaling-paused"
+
+
+class Pool(Wire):
+    """Chains of one namespace share cores only when they agree on all of this."""
+
+    cpu_policy: Literal["Exclusive", "Shared"] = "Exclusive"
+    cpus: int = 1  # of each pod
+    image: str | None = None
+    node_selector: tuple[tuple[str, str], ...] = ()
+    tolerations: tuple[Toleration, ...] = ()
+    # A pod cannot be given an interface later, so every core of the pool has them all.
+    interfaces: tuple[Interface, ...] = ()
+
+    @property
+    def key(self) -> str:
+        """Cores with one key share a token, and so can hand chains over to each other."""
+        return digest(self.model_dump_json())
+
+
+class Step(Wire):
+    """A port or an element of a chain."""
+
+    name: str
+    work: Work
+    cost: Cost
+    profile: str = ""
+    shared: bool = False
+    service_type: str | None = None
+
+    @property
+    def is_port(self) -> bool:
+        return not isinstance(self.work, ElementPlan)
+
+
+class Chain(Wire):
+    name: str
+    uid: str = ""
+    load: Load
+    pool: Pool = Pool()
+    steps: tuple[Step, ...]
+
+    def title(self, step: Step) -> str:
+        """The step's name among all chains of the namespace."""
+        return step.work.name if isinstance(step.work, ElementPlan) else f"{self.name}{step.name}"
+
+    @property
+    def footprint(self) -> object:
+        """All that placement depends on."""
+        return self.load, self.pool, [(self.title(step), step.cost) for step in self.steps]
+
+
+class Request(NamedTuple):
+    """What one resource asks for: a chain with its configs by digest, or why it cannot be had."""
+
+    uid: str
+    generation: int
+    chain: Chain | None = None
+    configs: Mapping[str, str] = {}
+    problems: tuple[Problem, ...] = ()
+    paused: bool = False  # it is not to be scaled
+
+
+def port_step(name: str, plan: PortPlan, service_type: str | None = None) -> Step:
+    return Step(name=name, work=plan, cost=costs.PORTS[plan.kind], service_type=service_type)
+
+
+def _port(name: str, port: Port, spec: ChainSpec) -> Step:
+    if port.sink:
+        return port_step(name, GeneratorPlan())
+    if port.generator:
+        load = parse_rate(port.generator.rate or spec.throughput, spec.packet_size)
+        size, flows = spec.packet_size, port.generator.flows
+        return port_step(name, GeneratorPlan(pps=load.mpps * 1e6, packet_size=size, flows=flows))
+    if port.interface:
+        return port_step(name, InterfacePlan(name=port.interface.name, mtu=port.mtu))
+    fields = {**dict(port.nsh or port.vxlan or Vxlan()), "mtu": port.mtu}
+    plan = (NshPlan if port.nsh else VxlanPlan).model_validate(fields)
+    return port_step(name, plan, port.service.type if port.service else "ClusterIP")
+
+
+@lru_cache(maxsize=256)
+def config_problems(kind: str, config: str) -> list[Problem]:
+    if kind not in BUILTIN:
+        return []  # Only a core loads a plug-in, so the core checks its config.
+    try:
+        BUILTIN[kind].config.model_validate_json(config)
+    except ValidationError as error:
+        return validation_errors.problems(error, "InvalidConfig")
+    return []
+
+
+def _without_nulls(value: Any) -> Any:
+    """`kubectl apply` sometimes keeps a null and sometimes drops it, so none may matter."""
+    if isinstance(value, dict):
+        return {str(key): _without_nulls(v) for key, v in value.items() if v is not None}
+    return [_without_nulls(item) for item in value] if isinstance(value, list) else value
+
+
+def _profile(
+    name: str, profiles: Mapping[str, ElementProfile | Problem], image: str | None
+) -> ProfileSpec | Problem:
+    known = ", ".join(sorted(BUILTIN))
+    if (profile := profiles.get(name)) is None:
+        if name in BUILTIN:
+            return ProfileSpec(type=name)
+        message = f"there is no ElementProfile {name} here, nor a built-in type ({known})"
+        return Problem("ProfileNotFound", message)
+    if isinstance(profile, Problem):
+        return Problem("InvalidProfile", f"ElementProfile {name} is invalid: {profile.message}")
+    if (kind := profile.spec.type) not in BUILTIN and kind not in plugins() and not image:
+        message = f"ElementProfile {name} has the type {kind}, not one of {known}"
+        return Problem("UnknownType", f"{message}; a plug-in needs the chain's image")
+    if kind not in BUILTIN and not profile.spec.cpu:
+        message = f"ElementProfile {name} needs cpu, since {kind} is a plug-in: see coco profile"
+        return Problem("InvalidProfile", message)
+    return profile.spec
+
+
+def _pool(spec: ChainSpec) -> Pool:
+    ports = spec.ingress, spec.egress
+    return Pool(
+        cpu_policy=spec.cpu_policy,
+        cpus=spec.cpus_per_core,
+        image=spec.image,
+        node_selector=tuple(sorted((spec.node_selector or {}).items())),
+        tolerations=tuple(sorted(set(spec.tolerations or ()), key=repr)),
+        interfaces=tuple(sorted({p.interface for p in ports if p.interface}, key=repr)),
+    )
+
+
+def resolve(
+    resource: ServiceChain,
+    profiles: Mapping[str, ElementProfile | Problem],
+    config_maps: rule_maps.Maps | None = None,
+) -> Request:
+    spec, meta = resource.spec, resource.metadata
+    steps, configs, problems = [], {}, []
+    pause = meta.annotations.get(PAUSE, "false")
+    # Whoever misspells it still means to stop the scaler, so that is what happens.
+    paused = pause.lower() != "false"
+    if pause.lower() not in ("true", "false"):
+        message = f'must be "true" or "false", not {pause[:40]!r}'
+        problems.append(Problem("InvalidSpec", message, ("metadata", "annotations", PAUSE)))
+    for key in spec.node_selector or ():
+        try:
+            LABEL_KEY.check(key)  # A schema cannot constrain the keys of a map.
+        except ValueError as error:
+            problems.append(Problem("InvalidSpec", str(error), ("spec", "nodeSelector", key)))
+    for side, port in (("ingress", spec.ingress), ("egress", spec.egress)):
+        tunnel, kind = (port.nsh, "nsh") if port.nsh else (port.vxlan, "vxlan")
+        for index, source in enumerate((tunnel and tunnel.allowed_sources) or ()):
+            try:
+                ipaddress.ip_network(source)
+            except ValueError as error:
+                where = "spec", side, kind, "allowedSources", index
+                problems.append(Problem("InvalidSpec", str(error), where))
+    for index, element in enumerate(spec.elements):
+        at = "spec", "elements", index
+        profile = _profile(element.profile, profiles, spec.image)
+        if isinstance(profile, Problem):
+            problems.append(profile._replace(field=(*at, "profile")))
+            continue
+        settings = rule_maps.fill_in(_without_nulls(element.config or {}), config_maps or {})
+        if isinstance(settings, Problem):
+            problems.append(settings._replace(field=(*at, "config", *settings.field)))
+            continue
+        config = json.dumps(settings, sort_keys=True, default=repr)
+        for problem in config_problems(profile.type, config):
+            problems.append(problem._replace(field=(*at, "config", *problem.field)))
+        configs[digest(config)] = config
+        title = element.name if element.shared else f"{meta.name}/{element.name}"
+        step = Step(
+            name=element.name,
+            work=ElementPlan(name=title, type=profile.type, config=digest(config)),
+            cost=profile.cpu or costs.ELEMENTS[profile.type],
+            profile=element.profile,
+            shared=element.shared,
+        )
+        steps.append(step)
+    if problems:
+        return Request(meta.uid, meta.generation, problems=tuple(problems), paused=paused)
+    chain = Chain(
+        name=meta.name,
+        uid=meta.uid,
+        load=parse_rate(spec.throughput, spec.packet_size),
+        pool=_pool(spec),
+        steps=(_port(INGRESS, spec.ingress, spec), *steps, _port(EGRESS, spec.egress, spec)),
+    )
+    return Request(meta.uid, meta.generation, chain, configs, paused=paused)

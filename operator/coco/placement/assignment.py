@@ -1,0 +1,41 @@
+"""A chain together with the cores that serve each of its steps."""
+
+from collections.abc import Mapping, Sequence
+
+from coco.manifests.resolve import Chain
+from coco_elements.plan import BUCKETS, Share, Wire
+
+Shares = dict[str, tuple[Share, ...]]
+
+
+def evenly(cores: Sequence[str]) -> tuple[Share, ...]:
+    count = len(cores)
+    return tuple(
+        Share(core=core, buckets=BUCKETS * (i + 1) // count - BUCKETS * i // count)
+        for i, core in enumerate(cores)
+    )
+
+
+def cores_of(shares: Shares) -> set[str]:
+    return {share.core for step in shares.values() for share in step}
+
+
+class Placed(Wire):
+    chain: Chain
+    home: Shares  # where the placer put its reservation
+    shares: Shares  # where it is to run
+
+    def renamed(self, names: Mapping[str, str]) -> "Placed":
+        """The same, on other cores."""
+        if (cores_of(self.home) | cores_of(self.shares)).isdisjoint(names):
+            return self
+        home, shares = (
+            {
+                step: tuple(
+                    Share(core=names.get(s.core, s.core), buckets=s.buckets) for s in owners
+                )
+                for step, owners in steps.items()
+            }
+            for steps in (self.home, self.shares)
+        )
+        return Placed(chain=self.chain, home=home, shares=shares)

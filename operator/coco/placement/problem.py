@@ -1,0 +1,150 @@
+"""A placement problem, and how its solutions are ranked."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+from coco.manifests.resolve import Pool
+from coco.placement.cost_model import SLACK
+from coco.placement.graph import Edge, Graph
+
+# A core that exists has a name; one that a solution opens has a number.
+Core = str | int
+
+
+class Score(NamedTuple):
+    """Less is better, in this order."""
+
+    crossing: float
+    cores: int
+    moves: int
+    stray_ports: int  # hops between a port and its element that cross cores
+
+
+def members(cores: Sequence[Core]) -> dict[Core, set[int]]:
+    found: dict[Core, set[int]] = defaultdict(set)
+    for node, core in enumerate(cores):
+        found[core].add(node)
+    return found
+
+
+def _least_bins(loads: list[float], limit: float) -> int:
+    """Martello and Toth's bound: large loads need a core each, and only small ones fit beside."""
+    large = sorted(load for load in loads if load > limit / 2)
+    small = sorted(load for load in loads if load <= limit / 2)
+    room, rest, least = len(large) * limit - sum(large), sum(small), max(1, len(large))
+    count = len(large)
+    for load in small:
+        while large and large[-1] + load > limit:
+            room -= limit - large.pop()
+        least = max(least, count + math.ceil((rest - room) / limit - 1e-9))
+        rest -= load
+    return least
+
+
+@dataclass(frozen=True)
+class Task:
+    """Here a core is one CPU. A pool whose pods have several takes them a pod at a time."""
+
+    graph: Graph
+    capacity: float
+    budget: int | None = None
+    previous: Mapping[int, str] = field(default_factory=dict)  # where nodes are now
+    pinned: frozenset[int] = frozenset()  # those of them that must stay
+
+    @property
+    def limit(self) -> float:
+        return self.capacity + SLACK
+
+    @cached_property
+    def free(self) -> list[int]:
+        return [i for i in range(len(self.graph.nodes)) if i not in self.pinned]
+
+    @cached_property
+    def pools(self) -> list[Pool]:
+        return list(dict.fromkeys(node.pool for node in self.graph.nodes))
+
+    @cached_property
+    def pool_of(self) -> list[int]:
+        """For each node, its place in `pools`."""
+        numbers = {pool: number for number, pool in enumerate(self.pools)}
+        return [numbers[node.pool] for node in self.graph.nodes]
+
+    @cached_property
+    def least_by_pool(self) -> list[int]:
+        loads: list[list[float]] = [[] for _ in self.pools]
+        for node, pool in zip(self.graph.nodes, self.pool_of, strict=True):
+            loads[pool].append(node.load)
+        held = Counter({self.previous[n]: self.pool_of[n] for n in self.pinned}.values())
+        least = (max(_least_bins(each, self.limit), held[p]) for p, each in enumerate(loads))
+        return [self.in_pods(pool, count) for pool, count in enumerate(least)]
+
+    @property
+    def least_cores(self) -> int:
+        return sum(self.least_by_pool)
+
+    def in_pods(self, pool: int, cores: int) -> int:
+        """What so many cores take of the budget."""
+        return cores + -cores % self.pools[pool].cpus
+
+    def taken_by_pool(self, cores: Sequence[Core]) -> list[int]:
+        counts = Counter(dict(zip(cores, self.pool_of, strict=True)).values())
+        return [self.in_pods(pool, counts[pool]) for pool in range(len(self.pools))]
+
+    def taken(self, cores: Sequence[Core]) -> int:
+        return sum(self.taken_by_pool(cores))
+
+    def fits(self, nodes: Collection[int]) -> bool:
+        return self.graph.load(nodes) <= self.limit
+
+    def is_sound(self, cores: Sequence[Core]) -> bool:
+        return all(self.fits(group) for group in members(cores).values())
+
+    def allows(self, cores: Sequence[Core]) -> bool:
+        return (self.budget is None or self.taken(cores) <= self.budget) and self.is_sound(cores)
+
+    def is_at_port(self, edge: Edge) -> bool:
+        return self.graph.nodes[edge.first].is_port or self.graph.nodes[edge.second].is_port
+
+    def score(self, cores: Sequence[Core]) -> Score:
+        crossing = self.graph.crossing(cores)
+        return Score(
+            round(math.fsum(edge.mbps for edge in crossing), 6),
+            self.taken(cores),
+            sum(cores[node] != core for node, core in self.previous.items()),
+            sum(map(self.is_at_port, crossing)),
+        )
+
+    def condensed(self) -> tuple["Task", list[int]]:
+        """The task with one node for all that is pinned to a core, and where each node went.
+
+        Hops between pinned nodes are left out, and their links are in those nodes' loads.
+        """
+        if not self.pinned:
+            return self, self.free
+        places: dict[Core, int] = {}
+        keys = (self.previous[i] if i in self.pinned else i for i in range(len(self.graph.nodes)))
+        went = [places.setdefault(key, len(places)) for key in keys]
+        loads = [0.0] * len(places)
+        for node, place in zip(self.graph.nodes, went, strict=True):
+            loads[place] += node.load
+        hops: dict[tuple[int, int], tuple[float, float]] = {}
+        for first, second, mbps, link, _ in self.graph.edges:
+            ends = min(went[first], went[second]), max(went[first], went[second])
+            if first not in self.pinned or second not in self.pinned:
+                before = hops.get(ends, (0, 0))
+                hops[ends] = before[0] + mbps, before[1] + link
+            elif ends[0] != ends[1]:
+                loads[ends[0]] += link
+                loads[ends[1]] += link
+        kinds = dict(zip(went, self.graph.nodes, strict=True))
+        graph = Graph(
+            tuple(kinds[place]._replace(load=load) for place, load in enumerate(loads)),
+            tuple(Edge(*ends, *traffic) for ends, traffic in hops.items()),
+        )
+        previous = {went[node]: core for node, core in self.previous.items()}
+        pinned = frozenset(went[node] for node in self.pinned)
+        return replace(self, graph=graph, previous=previous, pinned=pinned), went

@@ -1,0 +1,1 @@
+"""The search for the best placement: graph partitioning, bin packing, local search and HiGHS."""

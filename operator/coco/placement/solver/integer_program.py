@@ -1,0 +1,104 @@
+"""The paper's 0-1 programme (equation 3), linearised. It is exact, but slow past 20 elements."""
+
+from collections import defaultdict
+from itertools import count
+from typing import Any
+
+import pulp
+
+from coco.manifests.resolve import Pool
+from coco.placement.cost_model import SLACK
+from coco.placement.problem import Core, Score, Task
+from coco.placement.solver import highs
+from coco.placement.solver.time_limit import Effort
+
+
+def _candidates(task: Task, most_cores: int) -> dict[int, list[Core]]:
+    """The cores that each node may go to."""
+    nodes = task.graph.nodes
+    cores: dict[Pool, list[Core]] = defaultdict(list)
+    for core, pool in {c: nodes[i].pool for i, c in sorted(task.previous.items())}.items():
+        cores[pool].append(core)
+    spare = most_cores - len({task.previous[node] for node in task.pinned})
+    found: dict[int, list[Core]] = {node: [task.previous[node]] for node in task.pinned}
+    # New cores are all alike, so the nth node of a pool need only try the first n of them.
+    for node in task.free:
+        mine = cores[nodes[node].pool]
+        if sum(isinstance(core, int) for core in mine) < spare:
+            mine.append(node)
+        found[node] = list(mine)
+    return found
+
+
+def size(task: Task, most_cores: int) -> int:
+    return len(task.free) * min(most_cores, len(task.free) + len(set(task.previous.values())))
+
+
+class Programme:
+    def __init__(self, task: Task, most_cores: int) -> None:
+        self._task = task
+        self._numbers = count()
+        self._programme = programme = pulp.LpProblem("placement")
+        graph = task.graph
+        self._on: dict[int, dict[Core, Any]] = {}
+        loads: dict[Core, list[Any]] = defaultdict(list)
+        used: dict[Core, Any] = {}
+        for node, cores in _candidates(task, most_cores).items():
+            self._on[node] = {core: self._variable("Binary") for core in cores}
+            programme += pulp.lpSum(self._on[node].values()) + 0 * self._variable() == 1
+            for core, on in self._on[node].items():
+                if core not in used:
+                    used[core] = self._variable("Binary")
+                programme += on <= used[core]
+                loads[core].append(graph.nodes[node].load * on)
+        crossing, strays = [], []
+        for edge in graph.edges:
+            first, second = self._on[edge.first], self._on[edge.second]
+            for core in first | second:
+                # 1 when just one end of the hop is on this core.
+                leaves = self._variable()
+                programme += leaves >= first.get(core, 0) - second.get(core, 0)
+                programme += leaves >= second.get(core, 0) - first.get(core, 0)
+                loads[core].append(edge.link * leaves)
+                crossing.append(edge.mbps / 2 * leaves)
+                if task.is_at_port(edge):
+                    strays.append(0.5 * leaves)
+        for core, terms in loads.items():
+            programme += pulp.lpSum(terms) <= (task.capacity + SLACK / 2) * used[core]
+        taken = []
+        for pool in task.pools:
+            mine = (
+                core for n, on in self._on.items() if graph.nodes[n].pool == pool for core in on
+            )
+            pods = programme.add_variable(f"v{next(self._numbers)}", 0, most_cores, "Integer")
+            programme += pulp.lpSum(used[core] for core in dict.fromkeys(mine)) <= pool.cpus * pods
+            taken.append(pool.cpus * pods)
+        programme += pulp.lpSum(taken) <= most_cores
+        self._crossing = pulp.lpSum(crossing) + 0 * self._variable()
+        stays = pulp.lpSum(self._on[node][core] for node, core in task.previous.items())
+        ranked = (len(task.previous) + 1) * pulp.lpSum(taken) - stays
+        self._rest = (len(graph.edges) + 1) * ranked + pulp.lpSum(strays)
+
+    def least_crossing(self, effort: Effort) -> tuple[list[Core] | None, float]:
+        """The best placement that was found, and a lower bound."""
+        outcome = effort.minimise(self._programme, self._crossing)
+        return self._solution(outcome), outcome.bound
+
+    def break_ties(self, best: Score, effort: Effort) -> list[Core] | None:
+        """Among placements with this crossing: the fewest cores, moves, then stray ports."""
+        self._programme += self._crossing <= best.crossing + 1e-6
+        outcome = effort.minimise(self._programme, self._rest)
+        # What it has when it is cut off depends on the machine.
+        return self._solution(outcome) if outcome.finished else None
+
+    def _variable(self, kind: str = "Continuous") -> Any:
+        return self._programme.add_variable(f"v{next(self._numbers)}", 0, 1, kind)
+
+    def _solution(self, outcome: highs.Outcome) -> list[Core] | None:
+        if not outcome.solved:
+            return None
+        cores = [
+            next(core for core, on in self._on[node].items() if on.value() > 0.5)
+            for node in range(len(self._on))
+        ]
+        return cores if self._task.allows(cores) else None

@@ -1,0 +1,114 @@
+"""The best partition of any connected part of the graph, as a 0-1 programme.
+
+The connected groups that fit a core are listed, and each node is in one of them. A hub, which is
+in more groups than can be listed, has a core instead, and nodes choose whether to join it.
+"""
+
+import heapq
+from collections import defaultdict
+from itertools import count
+from typing import Any
+
+import pulp
+
+from coco.placement.problem import Task
+from coco.placement.solver.time_limit import Effort
+
+Group = frozenset[int]
+_GROUPS_FOR_A_NODE = 60
+_MOST_VARIABLES = 60_000
+
+
+def _listed(task: Task, nodes: set[int]) -> list[Group] | None:
+    graph, most = task.graph, min(_GROUPS_FOR_A_NODE * len(nodes), _MOST_VARIABLES)
+    level = {frozenset({node}) for node in nodes}
+    found = set(level)
+    while level:
+        larger = set()
+        for group in level:
+            room = task.limit - sum(graph.nodes[node].load for node in group)
+            around = {other for node in group for other in graph.neighbours[node]} & nodes
+            larger |= {group | {n} for n in around - group if graph.nodes[n].load <= room}
+            if len(found) + len(larger) > most:
+                return None
+        found |= (level := larger)
+    return sorted((group for group in found if task.fits(group)), key=sorted)
+
+
+def _hubs_and_groups(task: Task, part: list[int], effort: Effort) -> tuple[list[int], list[Group]]:
+    """Out of time, every node is a hub."""
+    hubs = sorted(task.pinned.intersection(part))
+    rest = sorted(set(part) - task.pinned, key=lambda n: (-len(task.graph.neighbours[n]), n))
+    taken = 0
+    while (groups := _listed(task, set(rest[taken:]))) is None:
+        taken += 1 + taken // 4 if effort.left else len(rest)
+    return hubs + rest[:taken], groups
+
+
+def _within_reach(task: Task, hub: int, barred: set[int]) -> list[int]:
+    """The nodes that fit a core together with the hub and a path to it."""
+    nodes, found = task.graph.nodes, set()
+    queue = [(nodes[hub].load, hub)]
+    while queue and queue[0][0] <= task.limit:
+        load, node = heapq.heappop(queue)
+        if node not in found:
+            found.add(node)
+            for other in task.graph.neighbours[node].keys() - barred - found:
+                heapq.heappush(queue, (load + nodes[other].load, other))
+    return sorted(found)
+
+
+def partition(task: Task, part: list[int], effort: Effort) -> tuple[list[set[int]] | None, float]:
+    """The groups, if any were found in time, and a lower bound on the traffic between them."""
+    graph, programme, numbers = task.graph, pulp.LpProblem("partition"), count()
+    places: dict[int, list[Any]] = defaultdict(list)
+    choices: list[tuple[Any, int, Group]] = []  # a variable, a core, and what it puts there
+    kept = []  # the traffic that stays within groups
+
+    def variable(kind: str) -> Any:
+        return programme.add_variable(f"v{next(numbers):06}", 0, 1, kind)
+
+    def choose(core: int, group: Group) -> Any:
+        choices.append((chosen := variable("Binary"), core, group))
+        for node in group:
+            places[node].append(chosen)
+        return chosen
+
+    hubs, groups = _hubs_and_groups(task, part, effort)
+    for number, group in enumerate(groups):
+        inner = (e for n in group for o, e in graph.neighbours[n].items() if o > n and o in group)
+        kept.append((choose(-1 - number, group), sum(edge.mbps for edge in inner)))
+    for rank, hub in enumerate(hubs):
+        if len(choices) > _MOST_VARIABLES or not effort.left:
+            return None, 0
+        # Hubs that share a core are on that of the first.
+        reach = _within_reach(task, hub, {*hubs[:rank], *task.pinned})
+        on = {node: choose(hub, frozenset({node})) for node in reach}
+        load = []
+        for node, here in on.items():
+            programme += here <= on[hub]
+            load.append(graph.load({node}) * here)
+            for other, edge in graph.neighbours[node].items():
+                if other > node and other in on:
+                    both = variable("Continuous")
+                    programme += both <= here
+                    programme += both <= on[other]
+                    kept.append((both, edge.mbps))
+                    load.append(-2 * edge.link * both)
+        if on:
+            programme += pulp.lpSum(load) <= task.limit * on[hub]
+    if not all(places[node] for node in part):
+        return None, float("inf")
+    for node in part:
+        programme += pulp.lpSum(places[node]) == 1
+    traffic = sum(edge.mbps for node in part for edge in graph.neighbours[node].values()) / 2
+    whole = programme.add_variable("whole", 1, 1)  # PuLP would leave a constant out of the bound.
+    saved = pulp.lpSum([mbps * chosen for chosen, mbps in kept])
+    outcome = effort.minimise(programme, traffic * whole - saved)
+    if not outcome.solved:
+        return None, outcome.bound
+    cores: dict[int, set[int]] = defaultdict(set)
+    for chosen, core, group in choices:
+        if chosen.value() > 0.5:
+            cores[core] |= group
+    return list(cores.values()), outcome.bound

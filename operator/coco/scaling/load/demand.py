@@ -1,0 +1,75 @@
+"""Infers from the cores' readings what each chain is asked to carry."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from coco.manifests.resolve import Chain
+from coco.placement.cost_model import total
+from coco.scaling.load.readings import ChainRates, Reading
+from coco.scaling.model.buckets import Spread
+from coco.scaling.model.topology import Traffic
+from coco_elements.report import CoreReport
+
+# A flood is answered by doubling what is served, step by step, for as long as that gains anything.
+_MOST_GROWTH = 2
+
+
+@dataclass(frozen=True)
+class Demand:
+    """A chain whose load is not known is missing."""
+
+    steady: Mapping[str, Traffic]  # over the last seconds
+    latest: Mapping[str, Traffic] = field(default_factory=dict)
+    pressed: Collection[str] = ()  # cores with a buffer that is about to overflow
+    learnt: Mapping[str, float] = field(default_factory=dict)  # cores per Mpps, by title
+
+
+def _traffic(chain: Chain, cores: Sequence[ChainRates], spread: Spread) -> Traffic:
+    """What each step would get if none before it were behind."""
+    stages = [[c.stages[s.name] for c in cores if s.name in c.stages] for s in chain.steps]
+    served = [total(stage.served for stage in step) for step in stages]
+    offered = [sum(stage.offered for stage in step) for step in stages]
+    entered, backlog = sum(c.entered for c in cores), sum(c.backlog for c in cores)
+    behind = [asked / done.mpps for asked, done in zip(offered, served, strict=True) if done.mpps]
+    behind.append(entered / max(entered - backlog, 1e-9))
+    growth = min(_MOST_GROWTH, max(1, *behind))
+    # When packets come and none gets anywhere, that is a blockage and no lack of load.
+    blocked = backlog > 0 or not any(done.mpps for done in served)
+    unserved = chain.load.times(min(1, entered / chain.load.mpps) if blocked else 0)
+    steps = [
+        done.times(min(entered / done.mpps, growth)) if done.mpps else unserved for done in served
+    ]
+    return Traffic(steps, spread)
+
+
+def _spread(
+    chain: str, readings: Mapping[str, Reading], reports: Mapping[str, CoreReport]
+) -> Spread:
+    """Each entry port's hot buckets, weighted by what enters there."""
+    weights: dict[int, float] = {}
+    entered = {
+        core: reading.steady.chains[chain].entered
+        for core, reading in readings.items()
+        if core in reports and chain in reports[core].chains
+    }
+    for core, rate in entered.items():
+        for bucket, fraction in reports[core].chains[chain].hot.items() if rate > 0 else ():
+            weights[bucket] = weights.get(bucket, 0) + fraction * rate / sum(entered.values())
+    return Spread(weights)
+
+
+def estimate(
+    chains: Mapping[str, tuple[Chain, Collection[str]]],
+    readings: Mapping[str, Reading],
+    reports: Mapping[str, CoreReport],
+    learnt: Mapping[str, float],
+) -> Demand:
+    """Takes each running chain with its cores. Without a reading of them all it is left out."""
+    steady, latest = {}, {}
+    for name, (chain, cores) in chains.items():
+        if all(core in readings and name in readings[core].latest.chains for core in cores):
+            mine = {core: readings[core] for core in cores}
+            buckets = _spread(name, mine, reports)
+            steady[name] = _traffic(chain, [r.steady.chains[name] for r in mine.values()], buckets)
+            latest[name] = _traffic(chain, [r.latest.chains[name] for r in mine.values()], buckets)
+    return Demand(steady, latest, {core for core, r in readings.items() if r.pressed}, learnt)

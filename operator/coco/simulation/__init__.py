@@ -1,0 +1,1 @@
+"""Replays a load series in virtual time, for `coco simulate`."""
