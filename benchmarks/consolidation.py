@@ -7,7 +7,7 @@ from benchmarks.results import result, write
 from benchmarks.rig import pinned_rig
 from benchmarks.traffic import SINK, SIZES, delivered, source, three_functions, watch
 from coco.demo.experiment import median
-from coco_elements.plan import EGRESS
+from coco_elements.protocol.plan import EGRESS
 from tests.support.cores import route
 
 # Far from what any of the cores can carry, so that latency is not that of a queue.

@@ -11,7 +11,7 @@ from benchmarks.traffic import SINK, SIZES, delivered, source, typical_configs, 
 from coco.api.units import Load
 from coco.profiling.fit import Sample, fit
 from coco.profiling.measure import FRACTIONS, in_bursts
-from coco_elements.plan import EGRESS, INGRESS, NshPlan, VxlanPlan
+from coco_elements.protocol.plan import EGRESS, INGRESS, NshPlan, VxlanPlan
 from tests.support.cores import free_port, route
 
 

@@ -5,7 +5,7 @@ from statistics import median
 
 from benchmarks.results import result, write
 from benchmarks.rig import pinned_rig
-from coco_elements.plan import ChainPlan, GeneratorPlan
+from coco_elements.protocol.plan import ChainPlan, GeneratorPlan
 from tests.support.cores import element, route, until
 
 FLOWS, PPS, MOVES = 10_000, 200_000, 40

@@ -19,7 +19,7 @@ from statistics import median
 from benchmarks import namespaces
 from benchmarks.results import result, write
 from benchmarks.traffic import BLOCKED, NAT_ADDRESSES, SIZES, three_functions
-from coco_elements.plan import InterfacePlan, VxlanPlan
+from coco_elements.protocol.plan import InterfacePlan, VxlanPlan
 from tests.support.cores import Rig, route
 
 PPS, SECONDS, ROUNDS = 150_000, 2, 3

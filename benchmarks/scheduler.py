@@ -4,7 +4,7 @@ import time
 
 from benchmarks.results import result, write
 from benchmarks.rig import pinned_rig
-from coco_elements.plan import ChainPlan, GeneratorPlan
+from coco_elements.protocol.plan import ChainPlan, GeneratorPlan
 from tests.support.cores import element, route
 from tests.support.sharing import five_to_one
 

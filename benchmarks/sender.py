@@ -6,11 +6,11 @@ It runs in a namespace of `namespaces.row`: python -m benchmarks.sender SIZE PPS
 import sys
 import time
 
-from coco_elements.plan import BUCKETS, GeneratorPlan, InterfacePlan
-from coco_elements.ports import offload
 from coco_elements.ports.base import Tally
 from coco_elements.ports.generator import GeneratorPort
 from coco_elements.ports.interface import InterfacePort
+from coco_elements.ports.sockets import offload
+from coco_elements.protocol.plan import BUCKETS, GeneratorPlan, InterfacePlan
 from coco_elements.sdk import Batch
 from coco_elements.sdk.headers import Parser
 from tests.support.packets import ip, vxlan

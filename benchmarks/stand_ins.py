@@ -13,7 +13,7 @@ import time
 from aiohttp import web
 
 from coco.kube.client.api import PODS, Api, ApiError
-from coco_elements.plan import CONTROL_PORT, EGRESS, INGRESS, Push
+from coco_elements.protocol.plan import CONTROL_PORT, EGRESS, INGRESS, Push
 
 PPS, SIZE, BUSY = 1000, 512, 0.5  # Each stage uses half of its reservation.
 WOBBLE = 0.05  # of the rate, about twice a minute

@@ -4,7 +4,7 @@ import random
 import time
 
 from coco.scaling.load import readings
-from coco_elements.plan import ChainPlan, GeneratorPlan
+from coco_elements.protocol.plan import ChainPlan, GeneratorPlan
 from tests.support.cores import element
 
 SIZES, FLOWS, FLOOD = (64, 512, 1500), 10_000, 1e8

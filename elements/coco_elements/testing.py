@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from coco_elements import kinds
-from coco_elements.plan import BUCKETS
+from coco_elements import factory
+from coco_elements.protocol.plan import BUCKETS
 from coco_elements.sdk import Batch, Element, Record, state
 from coco_elements.sdk.headers import Parser
 
@@ -20,7 +20,7 @@ class Bench:
     """
 
     def __init__(self, kind: str | type[Element[Any]], /, **config: object) -> None:
-        found = kinds.load(kind) if isinstance(kind, str) else kind
+        found = factory.load(kind) if isinstance(kind, str) else kind
         if isinstance(found, str):
             raise LookupError(found)
         self.records: list[Record] = []

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from coco_elements import capture
+from coco_elements.capture import pcap_file
 from tests.elements.test_captures import OBSERVERS, PACKETS
 from tests.support.cores import udp_socket, until
 from tests.support.data import CHECKOUT, shared
@@ -30,8 +30,8 @@ FILTERS = {
 
 
 def write_capture(path, *frames, nanoseconds=False):
-    records = (capture.record(item, nanoseconds) for item in frames)
-    path.write_bytes(capture.file_header(nanoseconds) + b"".join(records))
+    records = (pcap_file.record(item, nanoseconds) for item in frames)
+    path.write_bytes(pcap_file.file_header(nanoseconds) + b"".join(records))
 
 
 @pytest.mark.skipif(not shutil.which("tcpdump"), reason="tcpdump is not installed")
@@ -53,7 +53,7 @@ def test_a_capture_keeps_what_tcpdump_keeps(coco, tmp_path, expression):
     assert status == 0
     assert "core-2" in shown
     assert (tmp_path / "out.pcap").read_bytes()[24:] == expected[24:]
-    kept = len(list(capture.read(tmp_path / "out.pcap")))
+    kept = len(list(pcap_file.read(tmp_path / "out.pcap")))
     assert 0 < kept < 4631
     assert (result["packetsIn"], result["packetsOut"]) == (4631, kept)
     assert result["drops"] == {"denied": 4631 - kept}
@@ -61,7 +61,7 @@ def test_a_capture_keeps_what_tcpdump_keeps(coco, tmp_path, expression):
 
 def test_a_capture_larger_than_every_buffer_loses_nothing(coco, tmp_path):
     data = [frame(sport=port) for port in range(100)] + [b""]
-    frames = [capture.Frame(data[i % 101], i + 1, i % 3) for i in range(100_000)]
+    frames = [pcap_file.Frame(data[i % 101], i + 1, i % 3) for i in range(100_000)]
     write_capture(tmp_path / "in.pcap", *frames, nanoseconds=True)
     resources = [WIDE, chain("c", element("a", "wide"), element("b", "wide"))]
     _, result, _ = coco("run", resources, "--pcap=in.pcap", "--out=out.pcap", "--records=flows")
@@ -85,7 +85,7 @@ def test_an_empty_capture_ends_too(coco, tmp_path):
     ],
 )
 def test_bad_files_are_status_2(coco, tmp_path, flags, words):
-    write_capture(tmp_path / "in.pcap", capture.Frame(frame(), 0, 0))
+    write_capture(tmp_path / "in.pcap", pcap_file.Frame(frame(), 0, 0))
     status, _, stderr = coco("run", [chain("c")], *flags)
     assert status == 2
     assert words in stderr

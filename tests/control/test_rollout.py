@@ -4,7 +4,7 @@ from coco.control.decide.rollout import View
 from coco.control.layout import Layout
 from coco.control.settings import Settings
 from coco.placement.cost_model import PAPER
-from coco_elements.report import ChainReport, CoreReport
+from coco_elements.protocol.report import ChainReport, CoreReport
 from tests.support.resources import chain, element, profile, requests
 
 ONE, TWO = "core-1", "core-2"

@@ -13,7 +13,7 @@ from coco.control.settings import Settings
 from coco.placement import affinity
 from coco.placement.assignment import cores_of
 from coco.placement.cost_model import PAPER, CostModel
-from coco_elements.report import ChainReport, CoreReport
+from coco_elements.protocol.report import ChainReport, CoreReport
 from tests.control.test_decide import Namespace, sized
 from tests.support.resources import chain, element, profile, requests
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from coco_elements.capture import Frame
+from coco_elements.capture.pcap_file import Frame
 from tests.cli.test_run import write_capture
 from tests.support.data import CHECKOUT
 from tests.support.manual import PAGES, blocks, page

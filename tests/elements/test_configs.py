@@ -1,7 +1,7 @@
 import pytest
 
 from coco.manifests.resolve import config_problems
-from coco_elements.catalog import BUILTIN
+from coco_elements.registry import BUILTIN
 from coco_elements.testing import Bench
 from tests.support.packets import frame
 

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from coco_elements.ports import offload
+from coco_elements.ports.sockets import offload
 from tests.support.elements import parsed
 from tests.support.packets import fragments, frame, ip, segment
 

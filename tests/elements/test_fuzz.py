@@ -12,14 +12,14 @@ from itertools import pairwise
 import numba
 import numpy as np
 
-from coco_elements import capture
-from coco_elements.plan import NshPlan, VxlanPlan
-from coco_elements.ports import offload
+from coco_elements.capture import pcap_file
 from coco_elements.ports.base import Tally
-from coco_elements.ports.datagrams import SLOT
 from coco_elements.ports.nsh import NshPort
+from coco_elements.ports.sockets import offload
+from coco_elements.ports.sockets.batch_io import SLOT
 from coco_elements.ports.vxlan import VxlanPort
-from coco_elements.runtime import messages
+from coco_elements.protocol.plan import NshPlan, VxlanPlan
+from coco_elements.runtime.links import framing
 from coco_elements.sdk import Batch
 from coco_elements.sdk.batch import PACKET
 from coco_elements.sdk.headers import Parser
@@ -98,12 +98,12 @@ def test_damaged_tunnel_headers_are_taken_or_counted():
 
 
 def test_damaged_link_batches_are_refused_or_whole():
-    chance, lane, taken = random.Random(3), messages.Lane("c"), 0
-    message = b"".join(messages.write_batch(lane, parsed(*SEEDS[:3])))
-    body = message[len(messages.head(messages.Kind.PACKETS, lane)) :]
+    chance, lane, taken = random.Random(3), framing.Lane("c"), 0
+    message = b"".join(framing.write_batch(lane, parsed(*SEEDS[:3])))
+    body = message[len(framing.head(framing.Kind.PACKETS, lane)) :]
     for _ in range(ROUNDS * 20):
         with contextlib.suppress(ValueError, struct.error):
-            batch = Parser().parse(messages.read_batch(lane, bytearray(damage(chance, [body]))))
+            batch = Parser().parse(framing.read_batch(lane, bytearray(damage(chance, [body]))))
             assert batch.size == len(batch.data)
             taken += 1
     assert 0 < taken < ROUNDS * 20
@@ -113,15 +113,15 @@ def test_damaged_captures_are_refused_or_read(tmp_path):
     def block(kind, body):
         return struct.pack("<II", kind, len(body) + 12) + body + struct.pack("<I", len(body) + 12)
 
-    chance, item, read = random.Random(4), capture.Frame(bytes(60), 0, 0), 0
+    chance, item, read = random.Random(4), pcap_file.Frame(bytes(60), 0, 0), 0
     seeds = [
-        capture.file_header(False, kind) + capture.record(item, False) for kind in (1, 113, 276)
+        pcap_file.file_header(False, kind) + pcap_file.record(item, False) for kind in (1, 113, 276)
     ]
     section = block(0x0A0D0D0A, struct.pack("<IHHq", 0x1A2B3C4D, 1, 0, -1))
     interface = block(1, struct.pack("<HxxIHHBxxx", 1, 0, 9, 1, 6))
     seeds.append(section + interface + block(6, struct.pack("<5I", 0, 0, 0, 60, 60) + bytes(60)))
     for _ in range(ROUNDS * 20):
         (tmp_path / "c").write_bytes(damage(chance, seeds))
-        with contextlib.suppress(capture.CaptureError):
-            read += len([capture.record(found, True) for found in capture.read(tmp_path / "c")])
+        with contextlib.suppress(pcap_file.CaptureError):
+            read += len([pcap_file.record(found, True) for found in pcap_file.read(tmp_path / "c")])
     assert 0 < read < ROUNDS * 20

@@ -14,7 +14,7 @@ import time
 import pytest
 
 from coco.control.observe.load_meter import Meter
-from coco_elements.plan import GeneratorPlan
+from coco_elements.protocol.plan import GeneratorPlan
 from tests.support.cores import Rig, element, route
 
 pytestmark = pytest.mark.skipif(

@@ -5,8 +5,8 @@ from urllib.error import HTTPError
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from coco_elements.plan import ChainPlan, CorePlan, GeneratorPlan, Push
-from coco_elements.runtime import messages
+from coco_elements.protocol.plan import ChainPlan, CorePlan, GeneratorPlan, Push
+from coco_elements.runtime.links import framing
 from tests.support.cores import Core, element, route, until
 
 SOURCE, SINK = GeneratorPlan(pps=10_000, flows=4), GeneratorPlan()
@@ -67,7 +67,7 @@ def test_a_link_needs_the_pools_token(start, tmp_path):
     until(lambda: rig.totals()[2] > 5000)
     assert rig["a"].report().links == {"b": False}
     assert rig.chains()["b"].link_in == 0
-    for junk in (b"\xff" * 64, messages.head(messages.Kind.PACKETS, messages.Lane("c"))):
+    for junk in (b"\xff" * 64, framing.head(framing.Kind.PACKETS, framing.Lane("c"))):
         with socket.create_connection(("127.0.0.1", rig["b"].ports["link"]), 10) as stranger:
             stranger.sendall(junk)
             assert stranger.recv(100) == b""

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from coco_elements.plan import EGRESS, INGRESS, ChainPlan, GeneratorPlan
+from coco_elements.protocol.plan import EGRESS, INGRESS, ChainPlan, GeneratorPlan
 from tests.support.cores import element, route, until
 
 SINK = GeneratorPlan()

@@ -1,7 +1,7 @@
 from collections import Counter
 from itertools import pairwise
 
-from coco_elements.plan import ChainPlan, GeneratorPlan
+from coco_elements.protocol.plan import ChainPlan, GeneratorPlan
 from tests.support.cores import element, route, until
 
 FLOWS = 200

@@ -3,8 +3,8 @@ import subprocess
 
 import pytest
 
-from coco_elements import capture
-from coco_elements.plan import NshPlan
+from coco_elements.capture import pcap_file
+from coco_elements.protocol.plan import NshPlan
 from tests.support.cores import element, route
 from tests.support.data import shared
 from tests.support.packets import frame, ip, nsh, segment
@@ -51,14 +51,14 @@ def test_frames_and_bare_packets_pass_and_the_rest_is_counted(through):
 
 @pytest.mark.skipif(not shutil.which("tshark"), reason="tshark is not installed")
 def test_tshark_reads_what_is_sent_for_another_implementations_packet(through, tmp_path):
-    (sample,) = capture.read(shared("data/captures/nsh-over-vxlan-gpe.pcap"))
+    (sample,) = pcap_file.read(shared("data/captures/nsh-over-vxlan-gpe.pcap"))
     _, left, right = through(vni=0xFFFFFF, spi=0xFFFFFF, pass_oam=True)
     left.raw(sample.data[42:])
     left.raw(nsh(0xFFFFFF, 9, frame(), vni=0xFFFFFF))
     outer = "192.0.2.1", "192.0.2.2", "udp"
     sent = (ip(*outer, segment(*outer, 1, 4790, right.socket.recv(999))) for _ in range(2))
-    records = (capture.record(capture.Frame(data, 0, 0), False) for data in sent)
-    (tmp_path / "c").write_bytes(capture.file_header(False) + b"".join(records))
+    records = (pcap_file.record(pcap_file.Frame(data, 0, 0), False) for data in sent)
+    (tmp_path / "c").write_bytes(pcap_file.file_header(False) + b"".join(records))
     fields = "frame.protocols", "nsh.spi", "nsh.si", "nsh.mdtype", "nsh.ttl", "_ws.malformed"
     command = ["tshark", "-n", "-r", tmp_path / "c", "-Tfields", *(f"-e{f}" for f in fields)]
     lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import pytest
 
-from coco_elements.plan import BUCKETS, ChainPlan, Share, VxlanPlan
+from coco_elements.protocol.plan import BUCKETS, ChainPlan, Share, VxlanPlan
 from tests.support.cores import Rig, element, free_port, route, udp_socket, until
 from tests.support.packets import frame, vxlan
 

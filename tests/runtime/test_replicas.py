@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from coco_elements.plan import ChainPlan, GeneratorPlan
+from coco_elements.protocol.plan import ChainPlan, GeneratorPlan
 from tests.support.cores import element, route, until
 from tests.support.packets import answer, arp, ends, fragments, frame, segment
 

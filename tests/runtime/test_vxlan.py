@@ -1,7 +1,7 @@
 import signal
 import socket
 
-from coco_elements.plan import EGRESS, INGRESS, ChainPlan
+from coco_elements.protocol.plan import EGRESS, INGRESS, ChainPlan
 from tests.support.cores import element, route, udp_socket, until
 from tests.support.packets import frame
 

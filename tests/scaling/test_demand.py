@@ -3,8 +3,8 @@ import pytest
 from coco.control.observe.report_history import History
 from coco.scaling.load import demand, learnt_costs
 from coco.scaling.load.profile_drift import Departures
-from coco_elements.plan import EGRESS, INGRESS
-from coco_elements.report import ChainReport, CoreReport, StageReport
+from coco_elements.protocol.plan import EGRESS, INGRESS
+from coco_elements.protocol.report import ChainReport, CoreReport, StageReport
 from tests.support.resources import chain, element, profile, requests
 from tests.support.scaling import World
 

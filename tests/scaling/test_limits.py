@@ -2,7 +2,7 @@ import pytest
 
 from coco.scaling import cpu_limits
 from coco.scaling.pod_size import Size, Sizer
-from coco_elements.shares import divide
+from coco_elements.protocol.cpu_shares import divide
 from tests.support.scaling import World
 
 HOT = "c", "hot", "core-1"

@@ -1,7 +1,7 @@
 import pytest
 
 from coco.placement.cost_model import CostModel
-from coco_elements.plan import EGRESS, INGRESS
+from coco_elements.protocol.plan import EGRESS, INGRESS
 from tests.support.scaling import World
 
 

@@ -11,7 +11,7 @@ from collections import Counter
 
 from coco.local.process import RUNTIME
 from coco.placement.assignment import evenly
-from coco_elements.plan import (
+from coco_elements.protocol.plan import (
     EGRESS,
     INGRESS,
     ChainPlan,
@@ -23,7 +23,7 @@ from coco_elements.plan import (
     Stage,
     digest,
 )
-from coco_elements.report import CoreReport
+from coco_elements.protocol.report import CoreReport
 
 TOKEN = "the-pools-token"
 _CONFIGS = {}

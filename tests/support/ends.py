@@ -1,6 +1,6 @@
 """A UDP socket on loopback that plays a chain's peer."""
 
-from coco_elements.plan import VxlanPlan
+from coco_elements.protocol.plan import VxlanPlan
 from tests.support.cores import free_port, udp_socket
 from tests.support.packets import vxlan
 

@@ -3,8 +3,8 @@
 import time
 
 from coco.scaling.load import readings
-from coco_elements import shares
-from coco_elements.plan import ChainPlan, Cpu, GeneratorPlan
+from coco_elements.protocol import cpu_shares
+from coco_elements.protocol.plan import ChainPlan, Cpu, GeneratorPlan
 from tests.support.cores import element, route
 
 RESERVED = 0.01
@@ -27,7 +27,7 @@ def contend(rig, epoch, sizes, seconds):
     stages = [rates.chains[plan.name].stages[f"ids{i}"] for i, plan in enumerate(plans)]
     costs = [stage.cpu / stage.served.mpps for stage in stages]
     used = [stage.cpu / sum(s.cpu for s in stages) for stage in stages]
-    return costs[0] / costs[1], used, shares.divide([5 * c for c in costs], [RESERVED] * 2)
+    return costs[0] / costs[1], used, cpu_shares.divide([5 * c for c in costs], [RESERVED] * 2)
 
 
 def five_to_one(rig, seconds):

@@ -1,1 +1,1 @@
-"""The config of each built-in element, apart from its kernels so that checking needs no numba."""
+"""The base classes and field types that element configs are built from."""

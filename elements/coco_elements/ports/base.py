@@ -5,7 +5,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
-from coco_elements.plan import PortPlan
+from coco_elements.protocol.plan import PortPlan
 from coco_elements.sdk import Batch
 from coco_elements.sdk.headers import Parser
 

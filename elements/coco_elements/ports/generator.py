@@ -11,10 +11,10 @@ from pathlib import Path
 
 import numpy as np
 
-from coco_elements import capture
-from coco_elements.plan import BUCKETS, GeneratorPlan
+from coco_elements.capture import pcap_file
 from coco_elements.ports.base import BATCH, LARGEST_BATCH, Port, Tally
-from coco_elements.report import BINS_PER_OCTAVE
+from coco_elements.protocol.plan import BUCKETS, GeneratorPlan
+from coco_elements.protocol.report import BINS_PER_OCTAVE
 from coco_elements.sdk import Batch, Bytes, Int64s, Packets, kernel
 from coco_elements.sdk.batch import PACKET, describe
 from coco_elements.sdk.headers import Parser
@@ -77,7 +77,7 @@ def _template(size: int) -> Bytes:
 
 
 def _load(path: str) -> Batch:
-    frames = [frame.data for frame in islice(capture.read(Path(path)), _MOST_REPLAYED)]
+    frames = [frame.data for frame in islice(pcap_file.read(Path(path)), _MOST_REPLAYED)]
     return Batch.of("", frames * math.ceil(BATCH / len(frames)))
 
 

@@ -7,11 +7,11 @@ import time
 
 import numpy as np
 
-from coco_elements.plan import InterfacePlan
-from coco_elements.ports import offload
 from coco_elements.ports.base import Tally
-from coco_elements.ports.datagrams import NOTE_SIZE, SLOT, BatchSocket
-from coco_elements.ports.sockets import SocketPort
+from coco_elements.ports.sockets import offload
+from coco_elements.ports.sockets.batch_io import NOTE_SIZE, SLOT, BatchSocket
+from coco_elements.ports.sockets.socket_port import SocketPort
+from coco_elements.protocol.plan import InterfacePlan
 from coco_elements.sdk import Batch, Bytes, Int32s, Int64s, Packets, kernel
 from coco_elements.sdk.batch import describe
 from coco_elements.sdk.headers import Parser

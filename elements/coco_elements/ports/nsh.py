@@ -9,10 +9,10 @@ import time
 
 import numpy as np
 
-from coco_elements.plan import NshPlan
-from coco_elements.ports import offload
-from coco_elements.ports.datagrams import SLOT
-from coco_elements.ports.tunnel import TunnelPort
+from coco_elements.ports.sockets import offload
+from coco_elements.ports.sockets.batch_io import SLOT
+from coco_elements.ports.sockets.tunnel_port import TunnelPort
+from coco_elements.protocol.plan import NshPlan
 from coco_elements.sdk import Batch, Bytes, Int32s, Int64s, Packets, inline, kernel, wide
 from coco_elements.sdk.batch import describe
 from coco_elements.sdk.octets import copy, get16, get32, get48, put16

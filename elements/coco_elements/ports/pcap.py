@@ -3,9 +3,9 @@
 from itertools import islice
 from pathlib import Path
 
-from coco_elements import capture
-from coco_elements.plan import PcapPlan
+from coco_elements.capture import pcap_file
 from coco_elements.ports.base import BATCH, Port, Tally
+from coco_elements.protocol.plan import PcapPlan
 from coco_elements.sdk import Batch
 from coco_elements.sdk.headers import Parser
 
@@ -13,15 +13,15 @@ from coco_elements.sdk.headers import Parser
 class PcapPort(Port[PcapPlan]):
     def __init__(self, chain: str, plan: PcapPlan, tally: Tally, parser: Parser) -> None:
         super().__init__(chain, plan, tally, parser)
-        self._input = capture.read(Path(plan.read)) if plan.read else None
+        self._input = pcap_file.read(Path(plan.read)) if plan.read else None
         self._output = Path(plan.write).open("wb") if plan.write else None  # noqa: SIM115
         self.readable = self._input is not None
-        self._write(capture.file_header(plan.nanoseconds, plan.link_type))
+        self._write(pcap_file.file_header(plan.nanoseconds, plan.link_type))
 
     def receive(self) -> Batch | None:
         try:
             frames = list(islice(self._input or (), BATCH))
-        except (OSError, capture.CaptureError) as error:
+        except (OSError, pcap_file.CaptureError) as error:
             frames, self.error = [], f"cannot read {self.plan.read}: {error}"
         if not frames:
             self.readable, self.exhausted = False, True
@@ -35,8 +35,8 @@ class PcapPort(Port[PcapPlan]):
     def send(self, batch: Batch) -> None:
         details = batch.packets[["time", "missing"]].tolist()
         records = (
-            capture.record(
-                capture.Frame(data, time, missing, self.plan.link_type), self.plan.nanoseconds
+            pcap_file.record(
+                pcap_file.Frame(data, time, missing, self.plan.link_type), self.plan.nanoseconds
             )
             for data, (time, missing) in zip(batch.frames(), details, strict=True)
         )

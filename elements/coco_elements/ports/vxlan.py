@@ -5,10 +5,10 @@ import time
 
 import numpy as np
 
-from coco_elements.plan import VxlanPlan
-from coco_elements.ports import offload
-from coco_elements.ports.datagrams import SLOT
-from coco_elements.ports.tunnel import TunnelPort
+from coco_elements.ports.sockets import offload
+from coco_elements.ports.sockets.batch_io import SLOT
+from coco_elements.ports.sockets.tunnel_port import TunnelPort
+from coco_elements.protocol.plan import VxlanPlan
 from coco_elements.sdk import Batch, Bytes, Int32s, Packets, kernel
 from coco_elements.sdk.batch import describe
 from coco_elements.sdk.octets import copy, get32

@@ -12,15 +12,15 @@ import sys
 import threading
 from pathlib import Path
 
-from coco_elements import kinds
-from coco_elements.catalog import BUILTIN, plugins
-from coco_elements.plan import CONTROL_PORT, LINK_PORT, PORTS_PER_ENGINE, engine_name
-from coco_elements.runtime.control import ControlServer
+from coco_elements import factory
+from coco_elements.protocol.plan import CONTROL_PORT, LINK_PORT, PORTS_PER_ENGINE, engine_name
+from coco_elements.registry import BUILTIN, plugins
+from coco_elements.runtime.admin.control_server import ControlServer
+from coco_elements.runtime.admin.fencing import Fence
+from coco_elements.runtime.admin.plan_loader import Loader
+from coco_elements.runtime.admin.records import RecordWriter
 from coco_elements.runtime.engine import Engine
-from coco_elements.runtime.fence import Fence
-from coco_elements.runtime.loader import Loader
-from coco_elements.runtime.records import RecordWriter
-from coco_elements.runtime.siblings import Siblings
+from coco_elements.runtime.processes import Siblings
 
 _FLUSH_RECORDS_SECONDS = 20
 
@@ -70,7 +70,7 @@ def main() -> None:
     output = os.dup(sys.stdout.fileno())
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
     # Loading a kernel stops the engine for as long as it takes, so all are loaded first.
-    faults = [why for kind in (*BUILTIN, *plugins()) if isinstance(why := kinds.load(kind), str)]
+    faults = [why for kind in (*BUILTIN, *plugins()) if isinstance(why := factory.load(kind), str)]
     for fault in faults:
         logging.warning(fault)
     if arguments.compile:

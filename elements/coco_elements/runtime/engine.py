@@ -10,19 +10,19 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import Future
 from typing import Any, TypeVar
 
-from coco_elements.kinds import Built
-from coco_elements.plan import CorePlan, ElementPlan
-from coco_elements.report import CoreReport
-from coco_elements.runtime import parts
-from coco_elements.runtime.chain import Chain
-from coco_elements.runtime.entry import Entry
-from coco_elements.runtime.hop import Hop
-from coco_elements.runtime.host import Host
-from coco_elements.runtime.listener import Listener
-from coco_elements.runtime.messages import Kind, Lane
-from coco_elements.runtime.pace import Pace
+from coco_elements.factory import Built
+from coco_elements.protocol.plan import CorePlan, ElementPlan
+from coco_elements.protocol.report import CoreReport
+from coco_elements.runtime.admin.records import RecordWriter
+from coco_elements.runtime.chains import replica_share
+from coco_elements.runtime.chains.chain import Chain
+from coco_elements.runtime.chains.hop import Hop
+from coco_elements.runtime.chains.port_reader import Entry
+from coco_elements.runtime.context import Host
+from coco_elements.runtime.links.framing import Kind, Lane
+from coco_elements.runtime.links.receiver import Listener
 from coco_elements.runtime.poller import READ
-from coco_elements.runtime.records import RecordWriter
+from coco_elements.runtime.throttle import Pace
 from coco_elements.sdk import Batch, Element, jit
 from coco_elements.sdk.state import retire
 
@@ -181,13 +181,13 @@ class Engine:
 
     def _tell_parts(self, now: float) -> float:
         """Returns the seconds until the next time."""
-        if now - self._told >= parts.PERIOD:
+        if now - self._told >= replica_share.PERIOD:
             self._told = now
             for hop in self._divided:
                 news = repr(hop.part.close_period(now)).encode()
                 for sibling in hop.outboxes:
                     self.host.link(sibling).notify(Kind.DEMAND, hop.lane, news)
-        return self._told + parts.PERIOD - now
+        return self._told + replica_share.PERIOD - now
 
     def _advance_handovers(self) -> bool:
         moved = [chain.advance(time.monotonic()) for chain in self._changing]

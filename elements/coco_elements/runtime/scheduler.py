@@ -10,9 +10,9 @@ import time
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from coco_elements import shares
-from coco_elements.plan import Cpu
 from coco_elements.ports.base import Tally
+from coco_elements.protocol import cpu_shares
+from coco_elements.protocol.plan import Cpu
 
 PERIOD = 0.005
 # Sockets and links are looked at this often, and one batch of an element is cut to take as long.
@@ -136,7 +136,7 @@ class Scheduler:
     def _divide(self, now: float) -> None:
         tasks = list(self._active.union(job.task for job in self.waiting))
         needs = [task.need(now - self._divided) / self._capacity for task in tasks]
-        divided = shares.divide(needs, [task.cpu.reserved for task in tasks])
+        divided = cpu_shares.divide(needs, [task.cpu.reserved for task in tasks])
         for task, share in zip(tasks, divided, strict=True):
             share = max(min(share, task.cpu.limit), task.cpu.reserved, _LEAST_SHARE)
             # What it owes for its last batch is owed at the new price.

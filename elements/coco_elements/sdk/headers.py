@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from coco_elements.plan import BUCKETS
+from coco_elements.protocol.plan import BUCKETS
 from coco_elements.sdk.batch import Batch, Packets
 from coco_elements.sdk.jit import Bytes, Int64s, inline, kernel, slicer, wide
 from coco_elements.sdk.octets import AHEAD, get16, get32, get64, mix, part, prefetch

@@ -6,7 +6,7 @@ from pydantic import Field
 
 from coco.api.schema import Label, LabelKey, LabelValue, Metadata, Model, Name, Rule, Text
 from coco.api.units import Rate
-from coco_elements.plan import GPE_PORT, MOST_CPUS, VXLAN_PORT
+from coco_elements.protocol.plan import GPE_PORT, MOST_CPUS, VXLAN_PORT
 
 # In a namespace. Each takes two UDP ports, from 20000 up to where Linux's ephemeral ones begin.
 MOST_CHAINS = 6384

@@ -3,7 +3,7 @@
 from typing import Annotated, NamedTuple
 
 from coco.api.schema import Text
-from coco_elements import rates
+from coco_elements.configs import rates
 
 RATE = Text(rates.PATTERN, rates.LONGEST, rates.EXPECTED)
 Rate = Annotated[str, RATE]

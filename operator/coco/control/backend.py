@@ -8,7 +8,7 @@ from coco.control.layout import Layout
 from coco.manifests.resolve import Pool, Request
 from coco.scaling.events import Decision
 from coco.scaling.pod_size import Size
-from coco_elements.plan import CorePlan, Peer
+from coco_elements.protocol.plan import CorePlan, Peer
 
 # The reason for a core that waits only because every node that would do is full.
 NO_CAPACITY = "InsufficientCPU"

@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping
 
 import aiohttp
 
-from coco_elements.plan import TERM_HEADER, CorePlan, Peer, Push
-from coco_elements.report import CoreReport
+from coco_elements.protocol.plan import TERM_HEADER, CorePlan, Peer, Push
+from coco_elements.protocol.report import CoreReport
 
 _POLL = aiohttp.ClientTimeout(total=2)
 # A core builds its elements' tables before it answers.

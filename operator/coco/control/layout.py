@@ -6,7 +6,7 @@ from typing import Literal
 from coco.manifests.resolve import Pool
 from coco.placement.assignment import Placed, cores_of
 from coco.placement.cost_model import CostModel
-from coco_elements.plan import ElementPlan, Route, Wire, engine_name, pod_of
+from coco_elements.protocol.plan import ElementPlan, Route, Wire, engine_name, pod_of
 
 
 def cores_in(pod: str, pool: Pool) -> list[str]:

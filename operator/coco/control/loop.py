@@ -15,7 +15,7 @@ from coco.control.layout import Layout
 from coco.control.observe.core_reports import Fleet
 from coco.control.report.chain_status import Facts
 from coco.control.settings import Settings
-from coco_elements.plan import EGRESS, GPE_PORT, VXLAN_PORT, NshPlan, TunnelPlan
+from coco_elements.protocol.plan import EGRESS, GPE_PORT, VXLAN_PORT, NshPlan, TunnelPlan
 
 _IDLE_SECONDS = 1.0
 _BUSY_SECONDS = 0.1

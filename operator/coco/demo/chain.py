@@ -11,7 +11,7 @@ from coco.demo.backend import CORES, SENDER
 from coco.manifests.resolve import Chain, Pool, Request, Step
 from coco.placement.assignment import Placed, evenly
 from coco.placement.cost_model import CostModel
-from coco_elements.plan import EGRESS, INGRESS, ElementPlan, GeneratorPlan, digest
+from coco_elements.protocol.plan import EGRESS, INGRESS, ElementPlan, GeneratorPlan, digest
 
 NAME, PACKET_SIZE, FLOWS = "paper", 512, 1024
 FIRST, SECOND = CORES[:2]

@@ -22,8 +22,8 @@ from coco.scaling.events import Decision
 from coco.scaling.load import readings
 from coco.scaling.load.readings import CoreRates
 from coco.scaling.scaler import Policy
-from coco_elements.plan import EGRESS
-from coco_elements.report import BINS_PER_OCTAVE
+from coco_elements.protocol.plan import EGRESS
+from coco_elements.protocol.report import BINS_PER_OCTAVE
 
 STEP = 1.5
 BEFORE_SECONDS, AFTER_SECONDS = 3.0, 5.0

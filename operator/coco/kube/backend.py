@@ -22,7 +22,7 @@ from coco.manifests.resolve import Pool
 from coco.placement.assignment import Placed
 from coco.scaling.events import CALLED_OFF, Decision
 from coco.scaling.pod_size import Size
-from coco_elements.plan import CorePlan, digest, pod_of
+from coco_elements.protocol.plan import CorePlan, digest, pod_of
 
 
 class KubeBackend:

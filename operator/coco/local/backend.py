@@ -14,7 +14,7 @@ from coco.local.process import LOOPBACK, CoreProcess
 from coco.manifests.resolve import Pool, Request
 from coco.scaling.events import Decision
 from coco.scaling.pod_size import Size
-from coco_elements.plan import CorePlan, pod_of
+from coco_elements.protocol.plan import CorePlan, pod_of
 
 
 class Cpus:

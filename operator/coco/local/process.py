@@ -10,7 +10,7 @@ from pathlib import Path
 
 from coco.api.status import Problem
 from coco.control.backend import CoreState
-from coco_elements.plan import Peer, engine_name
+from coco_elements.protocol.plan import Peer, engine_name
 
 LOOPBACK = "127.0.0.1"
 RUNTIME = (sys.executable, "-P", "-m", "coco_elements.runtime")

@@ -19,7 +19,7 @@ from coco.control.settings import Settings
 from coco.local.backend import Cpus, LocalBackend
 from coco.local.process import LOOPBACK, RUNTIME, environment
 from coco.manifests.resolve import Request
-from coco_elements.report import ChainReport
+from coco_elements.protocol.report import ChainReport
 
 _START_SECONDS = 120
 _DRAIN_SECONDS = 10

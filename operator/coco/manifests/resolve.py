@@ -22,8 +22,7 @@ from coco.api.schema import GROUP, LABEL_KEY
 from coco.api.status import Problem
 from coco.api.units import Load, parse_rate
 from coco.manifests import rule_maps, validation_errors
-from coco_elements.catalog import BUILTIN, plugins
-from coco_elements.plan import (
+from coco_elements.protocol.plan import (
     EGRESS,
     INGRESS,
     ElementPlan,
@@ -36,6 +35,7 @@ from coco_elements.plan import (
     Work,
     digest,
 )
+from coco_elements.registry import BUILTIN, plugins
 
 PAUSE = f"{GROUP}/scaling-paused"
 

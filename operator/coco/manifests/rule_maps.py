@@ -8,7 +8,7 @@ from typing import Any
 
 from coco.api.schema import SUBDOMAIN
 from coco.api.status import Problem
-from coco_elements.configs.rule_files import decode
+from coco_elements.builtin.rules.rule_files import decode
 
 # The texts of each ConfigMap, by its name and their key.
 Maps = Mapping[str, Mapping[str, str]]

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 from coco.placement.assignment import Placed
 from coco.placement.problem import Core, Task
-from coco_elements.plan import BUCKETS, Share, pod_of
+from coco_elements.protocol.plan import BUCKETS, Share, pod_of
 
 
 def between_cores(task: Task, cores: Sequence[Core]) -> dict[Core, dict[Core, float]]:

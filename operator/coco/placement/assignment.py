@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from coco.manifests.resolve import Chain
-from coco_elements.plan import BUCKETS, Share, Wire
+from coco_elements.protocol.plan import BUCKETS, Share, Wire
 
 Shares = dict[str, tuple[Share, ...]]
 

@@ -6,7 +6,7 @@ from functools import reduce
 from coco.api import costs
 from coco.api.profile import Cost
 from coco.api.units import Load
-from coco_elements.plan import Wire
+from coco_elements.protocol.plan import Wire
 
 # Loads are sums of floats, and the solver has a tolerance of its own.
 SLACK = 1e-6

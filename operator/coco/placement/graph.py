@@ -11,7 +11,7 @@ from coco.api.units import Load
 from coco.manifests.resolve import Chain, Pool, Step
 from coco.placement.cost_model import CostModel, NoRoom, total
 from coco.placement.splitting import Part, split
-from coco_elements.plan import InterfacePlan
+from coco_elements.protocol.plan import InterfacePlan
 
 
 class Node(NamedTuple):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from coco.api.profile import Cost
 from coco.api.units import Load
 from coco.placement.cost_model import CostModel, NoRoom, total
-from coco_elements.plan import BUCKETS
+from coco_elements.protocol.plan import BUCKETS
 
 _GRID = 10_000
 

@@ -15,7 +15,7 @@ from coco.local.run import RunError
 from coco.placement.assignment import evenly
 from coco.profiling.fit import Sample
 from coco.scaling.load import readings
-from coco_elements.plan import (
+from coco_elements.protocol.plan import (
     EGRESS,
     INGRESS,
     ChainPlan,
@@ -26,7 +26,7 @@ from coco_elements.plan import (
     Stage,
     digest,
 )
-from coco_elements.report import BAD_CONFIG
+from coco_elements.protocol.report import BAD_CONFIG
 
 SIZES = 64, 512, 1500
 # Of the most that the core carries. At 100% buffers are full, and miss the cache.

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from coco.placement.cost_model import SLACK
 from coco.scaling.model.allocation import Draft
-from coco_elements import shares
+from coco_elements.protocol import cpu_shares
 
 # By chain, step and core. One that is missing is the step's reservation.
 Limits = Mapping[tuple[str, str, str], float]
@@ -29,7 +29,7 @@ def follow(limits: Limits, draft: Draft) -> Limits:
     found, reservations = {}, _needs(draft.reserved)
     for core, needs in _needs(draft).items():
         reserved = reservations[core]
-        divided = shares.divide(list(needs.values()), [reserved[key] for key in needs])
+        divided = cpu_shares.divide(list(needs.values()), [reserved[key] for key in needs])
         for (key, need), share in zip(needs.items(), divided, strict=True):
             current = limits.get(key, reserved[key])
             above = need > reserved[key] + SLACK

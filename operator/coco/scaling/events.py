@@ -6,7 +6,7 @@ from typing import NamedTuple
 from coco.scaling.model.allocation import Draft
 from coco.scaling.push_aside import Pushed
 from coco.scaling.scale_out import Replica
-from coco_elements.plan import BUCKETS
+from coco_elements.protocol.plan import BUCKETS
 
 PUSH_ASIDE, SCALE_OUT, SCALE_IN = "PushAside", "ScaleOut", "ScaleIn"
 CALLED_OFF = "ScalingCalledOff"

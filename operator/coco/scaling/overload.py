@@ -12,7 +12,7 @@ from coco.scaling.model.allocation import Draft
 from coco.scaling.push_aside import push_aside
 from coco.scaling.scale_out import Replica, next_replica
 from coco.scaling.thresholds import Room
-from coco_elements.plan import engine_name, pod_of
+from coco_elements.protocol.plan import engine_name, pod_of
 
 _INDIVISIBLE = Problem(
     "Indivisible",

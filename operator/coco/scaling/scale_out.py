@@ -8,7 +8,7 @@ from typing import NamedTuple
 from coco.scaling.model.allocation import Draft, Move
 from coco.scaling.model.topology import Slot
 from coco.scaling.thresholds import Room
-from coco_elements.plan import TunnelPlan
+from coco_elements.protocol.plan import TunnelPlan
 
 # Less than this is not worth a handover, let alone a core.
 _LEAST_RELIEF = 0.02

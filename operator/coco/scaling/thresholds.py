@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from coco.placement.cost_model import SLACK, CostModel
 from coco.scaling.model.allocation import Draft
 from coco.scaling.model.topology import Slot
-from coco_elements.plan import GeneratorPlan, InterfacePlan, PcapPlan
+from coco_elements.protocol.plan import GeneratorPlan, InterfacePlan, PcapPlan
 
 # Load that wobbles by 5% spans a ratio of 1.105, and must not reach both thresholds.
 _HYSTERESIS = 1.125

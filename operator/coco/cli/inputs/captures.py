@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from coco.cli import common
 from coco.manifests.loader import Mistake
-from coco_elements import capture
-from coco_elements.link_types import ETHERNET
+from coco_elements.capture import pcap_file
+from coco_elements.capture.link_types import ETHERNET
 
 
 class Survey(NamedTuple):
@@ -19,11 +19,11 @@ def survey(path: Path) -> Survey:
     count, nanoseconds, kinds = 0, False, set()
     try:
         if path.exists() and not path.is_file():
-            raise capture.CaptureError("is not a regular file")
-        for frame in capture.read(path):
+            raise pcap_file.CaptureError("is not a regular file")
+        for frame in pcap_file.read(path):
             count, nanoseconds = count + 1, nanoseconds or frame.time % 1000 > 0
             kinds.add(frame.link_type)
-    except (OSError, capture.CaptureError) as error:
+    except (OSError, pcap_file.CaptureError) as error:
         cause = f"cannot be read: {error.strerror}" if isinstance(error, OSError) else str(error)
         raise common.Failure(common.BAD_INPUT, Mistake(str(path), None, cause)) from None
     return Survey(count, nanoseconds, kinds.pop() if len(kinds) == 1 else ETHERNET)

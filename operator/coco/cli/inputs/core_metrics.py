@@ -9,8 +9,8 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from coco.cli import common
 from coco.cli.inputs import kubectl
-from coco_elements import series
-from coco_elements.plan import engine_name, pod_of
+from coco_elements.protocol import metric_names
+from coco_elements.protocol.plan import engine_name, pod_of
 
 _CORES = "--selector=app.kubernetes.io/managed-by=coco-sfc,app.kubernetes.io/component=core"
 _AT_ONCE = 8
@@ -46,7 +46,7 @@ def _scrape(arguments: argparse.Namespace, pod: dict[str, Any], port: int) -> Sc
     values = {}
     for sample in samples:
         chain, element, reason = (sample.labels.get(k, "") for k in ("chain", "element", "reason"))
-        values[sample.name.removeprefix(series.PREFIX), chain, element, reason] = sample.value
+        values[sample.name.removeprefix(metric_names.PREFIX), chain, element, reason] = sample.value
     return Scrape(node, values)
 
 
@@ -63,9 +63,9 @@ def take(arguments: argparse.Namespace) -> Scrapes:
 
 
 def _core(old: Scrape, new: Scrape, pod: str, chains: Sequence[kubectl.Seen]) -> dict[str, Any]:
-    if new.get(series.UPTIME) <= old.get(series.UPTIME):  # It has restarted.
+    if new.get(metric_names.UPTIME) <= old.get(metric_names.UPTIME):  # It has restarted.
         old = Scrape(None, {})
-    seconds = new.get(series.UPTIME) - old.get(series.UPTIME) or 1
+    seconds = new.get(metric_names.UPTIME) - old.get(metric_names.UPTIME) or 1
 
     def rate(*key: str) -> float:
         return max(0, new.get(*key) - old.get(*key)) / seconds

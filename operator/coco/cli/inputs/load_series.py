@@ -12,7 +12,7 @@ from itertools import islice, product
 from coco.manifests import documents
 from coco.manifests.documents import SyntaxProblem
 from coco.simulation.replay import Point
-from coco_elements import rates
+from coco_elements.configs import rates
 
 MAX_ROWS = 2_000_000
 _MOST_HEADER_ROWS = 20

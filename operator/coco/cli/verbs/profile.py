@@ -15,8 +15,8 @@ from coco.manifests import documents
 from coco.manifests.loader import Mistake
 from coco.manifests.resolve import config_problems
 from coco.manifests.validation_errors import field_path
-from coco_elements.catalog import BUILTIN, plugins
-from coco_elements.plan import GeneratorPlan
+from coco_elements.protocol.plan import GeneratorPlan
+from coco_elements.registry import BUILTIN, plugins
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -8,7 +8,7 @@ from coco.cli import common
 from coco.cli.inputs import captures
 from coco.manifests.loader import Manifests, Mistake
 from coco.manifests.resolve import port_step
-from coco_elements.plan import EGRESS, INGRESS, PcapPlan
+from coco_elements.protocol.plan import EGRESS, INGRESS, PcapPlan
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -16,7 +16,7 @@ from coco.control.report.chain_status import cpu_list
 from coco.control.settings import Settings
 from coco.local.run import Run, RunError, Totals, compile_kernels, running
 from coco.manifests.loader import Manifests
-from coco_elements.report import CoreReport, StageReport
+from coco_elements.protocol.report import CoreReport, StageReport
 
 _SLOW_SECONDS = 3
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from coco.control.layout import Layout
 from coco.placement.assignment import Placed
 from coco.scaling.cpu_limits import Limits
-from coco_elements.plan import BUCKETS, ChainPlan, CorePlan, Cpu, Peer
+from coco_elements.protocol.plan import BUCKETS, ChainPlan, CorePlan, Cpu, Peer
 
 
 def fractions(placed: Placed, step: str) -> dict[str, float]:

@@ -17,8 +17,8 @@ from coco.scaling.load.profile_drift import Departures
 from coco.scaling.load.readings import Reading
 from coco.scaling.pod_size import Sizer
 from coco.scaling.scaler import Scaler
-from coco_elements.plan import PcapPlan
-from coco_elements.report import CoreReport
+from coco_elements.protocol.plan import PcapPlan
+from coco_elements.protocol.report import CoreReport
 
 _LIMIT_SECONDS = 1.0
 # Long enough for a cluster autoscaler to see the pending pod, and then to add its node.

@@ -10,7 +10,7 @@ from coco.control.backend import NO_CAPACITY, NO_QUOTA, CoreState
 from coco.control.layout import Entry, Layout, cores_in
 from coco.placement.assignment import cores_of
 from coco.scaling.events import Decision
-from coco_elements.plan import pod_of
+from coco_elements.protocol.plan import pod_of
 
 REPLACED, NO_HANDOVER = "CoreReplaced", "NoHandover"
 _OUTDATED = "is from before an upgrade"

@@ -1,7 +1,7 @@
 """Carries a decision over to a layout that has moved on while it was being made."""
 
 from coco.control.layout import Layout
-from coco_elements.plan import pod_of
+from coco_elements.protocol.plan import pod_of
 
 
 def rebase(start: Layout, decided: Layout, now: Layout) -> Layout:

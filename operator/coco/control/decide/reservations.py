@@ -10,7 +10,7 @@ from coco.placement.cost_model import CostModel
 from coco.placement.incremental import place_gently
 from coco.placement.problem import Core, Task
 from coco.placement.solver.time_limit import Effort
-from coco_elements.plan import EGRESS, INGRESS, pod_of
+from coco_elements.protocol.plan import EGRESS, INGRESS, pod_of
 
 
 def find(

@@ -6,8 +6,8 @@ from typing import NamedTuple
 from coco.control.decide import move_order
 from coco.control.layout import Entry, Layout, Live, cores_in
 from coco.placement.assignment import Placed, cores_of
-from coco_elements.plan import EGRESS, Route, Stage, TunnelPlan, pod_of
-from coco_elements.report import ChainReport, CoreReport
+from coco_elements.protocol.plan import EGRESS, Route, Stage, TunnelPlan, pod_of
+from coco_elements.protocol.report import ChainReport, CoreReport
 
 
 class View(NamedTuple):

@@ -7,7 +7,7 @@ from coco.control.layout import Entry, Layout
 from coco.placement.assignment import Shares, cores_of
 from coco.scaling.overload import Supply
 from coco.scaling.scaler import Outcome, Situation
-from coco_elements.plan import pod_of
+from coco_elements.protocol.plan import pod_of
 
 
 def situation(

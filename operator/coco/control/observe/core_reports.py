@@ -9,8 +9,8 @@ import aiohttp
 from coco.control.backend import Backend, CoreState
 from coco.control.core_client import CoreClient, CoreError
 from coco.control.layout import Layout
-from coco_elements.plan import CorePlan, Peer
-from coco_elements.report import CoreReport
+from coco_elements.protocol.plan import CorePlan, Peer
+from coco_elements.protocol.report import CoreReport
 
 # One late answer from a busy core is no reason to call its chains broken.
 _GRACE_SECONDS = 3

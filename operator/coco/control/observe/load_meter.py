@@ -9,7 +9,7 @@ from coco.api.status import Problem
 from coco.control.observe import prometheus
 from coco.control.observe.report_history import History
 from coco.scaling.load.readings import Reading
-from coco_elements.report import CoreReport
+from coco_elements.protocol.report import CoreReport
 
 _QUERY_SECONDS = 1.0
 _FALLBACK = "so buffers are read straight from the cores"

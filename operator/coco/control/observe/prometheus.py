@@ -12,8 +12,8 @@ from prometheus_api_client.prometheus_connect import PrometheusConnect
 from requests import RequestException
 from urllib3 import Retry
 
-from coco_elements import series
-from coco_elements.report import ChainReport, CoreReport, StageReport
+from coco_elements.protocol import metric_names
+from coco_elements.protocol.report import ChainReport, CoreReport, StageReport
 
 _TIMEOUT_SECONDS = 2
 # Twice the longest scrape interval in common use.
@@ -23,11 +23,15 @@ _CORE = {"cpu_seconds", "idle_seconds"}
 _CHAIN = {"packets_in", "queued"}
 _STAGE = {"packets", "bytes", "offered_packets", "cpu_seconds", "queued", "fill"}
 _FIELDS = {
-    series.PREFIX + name: field
-    for table, wanted in ((series.CORE, _CORE), (series.CHAIN, _CHAIN), (series.STAGE, _STAGE))
+    metric_names.PREFIX + name: field
+    for table, wanted in (
+        (metric_names.CORE, _CORE),
+        (metric_names.CHAIN, _CHAIN),
+        (metric_names.STAGE, _STAGE),
+    )
     for field, name, _ in table
     if field in wanted
-} | {series.PREFIX + series.UPTIME: "uptime"}
+} | {metric_names.PREFIX + metric_names.UPTIME: "uptime"}
 
 Sample = Mapping[str, Any]
 

@@ -4,7 +4,7 @@ from collections import deque
 
 from coco.scaling.load import readings
 from coco.scaling.load.readings import Reading
-from coco_elements.report import CoreReport
+from coco_elements.protocol.report import CoreReport
 
 # A rate over less time is mostly noise. The steady rate evens out TCP's bursts.
 _LEAST_SECONDS = 0.08

@@ -11,8 +11,8 @@ from coco.control.layout import Entry, Layout
 from coco.manifests.resolve import Request
 from coco.placement.assignment import Placed, cores_of
 from coco.scaling.cpu_limits import Limits
-from coco_elements.plan import EGRESS, INGRESS, pod_of
-from coco_elements.report import BAD_CONFIG, RAISED, CoreReport, StageReport
+from coco_elements.protocol.plan import EGRESS, INGRESS, pod_of
+from coco_elements.protocol.report import BAD_CONFIG, RAISED, CoreReport, StageReport
 
 # Waiting for one of these is the normal course of things, and no cause for a warning.
 PROGRESSING = frozenset({"Starting", "Updating"})

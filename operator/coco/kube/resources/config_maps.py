@@ -11,7 +11,7 @@ from coco.kube.client.api import CONFIG_MAPS, Object
 from coco.kube.client.cache import Objects
 from coco.kube.resources import names
 from coco.manifests.resolve import Chain
-from coco_elements.plan import CorePlan, digest
+from coco_elements.protocol.plan import CorePlan, digest
 
 LAYOUT = "coco-layout"
 _CONFIG = "coco-config-"

@@ -14,7 +14,7 @@ from coco.manifests.resolve import Pool
 from coco.placement import affinity
 from coco.placement.assignment import Placed
 from coco.scaling.pod_size import Size
-from coco_elements.plan import digest
+from coco_elements.protocol.plan import digest
 
 log = logging.getLogger(__name__)
 # A node that has refused a pod will mostly refuse the next one too.

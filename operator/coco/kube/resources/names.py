@@ -7,7 +7,7 @@ from coco.api.schema import API_VERSION, GROUP
 from coco.control.backend import PortName
 from coco.kube.client.api import MANAGED_BY, Object
 from coco.manifests.resolve import Chain
-from coco_elements.plan import digest
+from coco_elements.protocol.plan import digest
 
 COMPONENT = "app.kubernetes.io/component"
 APPLICATION = {"app.kubernetes.io/name": "coco-sfc"}

@@ -7,7 +7,7 @@ from coco.kube.client.api import MANAGED_BY, Object
 from coco.kube.options import Options
 from coco.kube.resources import names
 from coco.manifests.resolve import Chain
-from coco_elements.plan import CONTROL_PORT, LINK_PORT, MOST_CPUS, PORTS_PER_ENGINE
+from coco_elements.protocol.plan import CONTROL_PORT, LINK_PORT, MOST_CPUS, PORTS_PER_ENGINE
 
 NAME = "coco-cores"
 

@@ -10,7 +10,7 @@ from coco.kube.options import Options
 from coco.kube.resources.names import CORE_LABEL
 from coco.manifests.resolve import Pool
 from coco.scaling.pod_size import Size
-from coco_elements.plan import CONTROL_PORT, LINK_PORT, PORTS_PER_ENGINE, digest
+from coco_elements.protocol.plan import CONTROL_PORT, LINK_PORT, PORTS_PER_ENGINE, digest
 
 # What the pod was made for. One that no longer matches is replaced.
 IDENTITY = f"{GROUP}/identity"

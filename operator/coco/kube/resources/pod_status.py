@@ -5,7 +5,7 @@ from coco.control.backend import NO_CAPACITY, CoreState
 from coco.kube.client.api import Object
 from coco.kube.client.cache import is_leaving
 from coco.kube.resources import pod_spec
-from coco_elements.plan import CONTROL_PORT, LINK_PORT, PORTS_PER_ENGINE, Peer, engine_name
+from coco_elements.protocol.plan import CONTROL_PORT, LINK_PORT, PORTS_PER_ENGINE, Peer, engine_name
 
 NODE_LOST = "is on a node that is not ready"
 _STARTING = {"ContainerCreating", "PodInitializing"}

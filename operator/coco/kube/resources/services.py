@@ -11,7 +11,7 @@ from coco.kube.client.api import PODS, SERVICES, ApiError, Object
 from coco.kube.client.cache import Objects, is_leaving
 from coco.kube.client.concurrency import for_each
 from coco.kube.resources import names
-from coco_elements.plan import pod_of
+from coco_elements.protocol.plan import pod_of
 
 
 def _build(port: PortName, exposure: Exposure, layout: Layout) -> Object:

@@ -8,7 +8,7 @@ from coco.placement.cost_model import total
 from coco.scaling.load.readings import ChainRates, Reading
 from coco.scaling.model.buckets import Spread
 from coco.scaling.model.topology import Traffic
-from coco_elements.report import CoreReport
+from coco_elements.protocol.report import CoreReport
 
 # A flood is answered by doubling what is served, step by step, for as long as that gains anything.
 _MOST_GROWTH = 2

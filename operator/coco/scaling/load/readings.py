@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from coco.api.units import Load
-from coco_elements.report import ChainReport, CoreReport, StageReport
+from coco_elements.protocol.report import ChainReport, CoreReport, StageReport
 
 # A buffer that would overflow within this time counts as overflowing: relief takes about half.
 _HORIZON_SECONDS = 2.0

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 
-from coco_elements.plan import BUCKETS, Share
+from coco_elements.protocol.plan import BUCKETS, Share
 
 # Each core's buckets of one step.
 Owners = Mapping[str, int]

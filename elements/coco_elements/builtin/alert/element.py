@@ -1,0 +1,42 @@
+"""Logs, and on request drops, the packets that an analyzer has marked."""
+
+import time
+from collections.abc import Iterator
+
+import numpy as np
+
+from coco_elements.builtin.alert.config import AlertConfig
+from coco_elements.sdk import Batch, Element, Packets, Record
+from coco_elements.sdk.element import describe_flow
+
+
+class Alert(Element[AlertConfig]):
+    def set_up(self) -> None:
+        self._second = 0
+        self._allowance = 0
+
+    def process(self, batch: Batch) -> None:
+        marks = batch.packets["mark"]
+        if not (count := int(np.count_nonzero(marks))):
+            return
+        if (second := int(time.monotonic())) != self._second:
+            self._second, self._allowance = second, self.config.logs_per_second
+        logged = min(count, self._allowance)
+        self._allowance -= logged
+        self.events.update(alerts=count, unlogged=count - logged)
+        if logged:
+            self.log(self._records(batch.chain, batch.packets[marks != 0][:logged]), logged)
+        if self.config.action == "drop":
+            batch.drop(marks != 0, "signature")
+
+    def _records(self, chain: str, packets: Packets) -> Iterator[Record]:
+        for packet in packets:
+            yield {
+                "record": "alert",
+                "chain": chain,
+                "element": self.name,
+                **describe_flow(packet),
+                "time": int(packet["time"]) / 1e9,
+                "signature": int(packet["mark"]),
+                "action": self.config.action,
+            }

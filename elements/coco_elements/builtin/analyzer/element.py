@@ -1,0 +1,157 @@
+"""Searches payloads for signatures with Hyperscan, and marks a flow from its first match on.
+
+Hyperscan's own stream state cannot move between cores. So each direction of a TCP flow keeps the
+end of what it has sent, which is put before its next segment. A batch's payloads are laid end to
+end and searched in one call.
+"""
+
+import contextlib
+import zlib
+from itertools import pairwise
+from typing import Any
+
+import hyperscan
+import numpy as np
+
+from coco_elements.builtin.analyzer.config import LONGEST, AnalyzerConfig, database
+from coco_elements.sdk import (
+    Batch,
+    Bytes,
+    Element,
+    FlowTable,
+    Int32s,
+    Int64s,
+    Packets,
+    frame_of,
+    kernel,
+    wide,
+)
+from coco_elements.sdk.headers import FRAGMENT, TCP
+from coco_elements.sdk.octets import copy, get32, put32
+
+# Where a flow's record has its fields. The two tails follow, in a size that the config decides.
+# The edition tells which set of signatures the rest belongs to, since flows outlive an edit.
+_EDITION, _MATCH, _SEQUENCES, _KEPT, _TAILS = 0, 4, 8, 16, 18
+_TAIL_STEP = 32
+
+
+@kernel
+def _gather(
+    edition: int,
+    tail: int,
+    data: Bytes,
+    packets: Packets,
+    rows: Int32s,
+    sides: Bytes,
+    states: Bytes,
+    text: Bytes,
+    starts: Int64s,
+) -> None:
+    at, size = 0, _TAILS + 2 * tail
+    for i in range(len(packets)):
+        packet, side = packets[i], wide(sides[i])
+        frame, length = frame_of(data, packet), packet["end"] - packet["payload"]
+        starts[i] = at
+        state = states[max(0, rows[i]) * size :][:size]
+        if rows[i] >= 0 and get32(state, _EDITION) != edition:
+            state[:_TAILS] = 0
+            put32(state, _EDITION, edition)
+        if not length or (rows[i] >= 0 and get32(state, _MATCH)):
+            continue
+        in_stream = rows[i] >= 0 and packet["protocol"] == TCP and not packet["flags"] & FRAGMENT
+        if in_stream:
+            sequence = get32(frame, packet["l4"] + 4)
+            if sequence == get32(state, _SEQUENCES + 4 * side):
+                copy(text, at, state, _TAILS + side * tail, wide(state[_KEPT + side]))
+                at += wide(state[_KEPT + side])
+            put32(state, _SEQUENCES + 4 * side, sequence + length)
+        copy(text, at, frame, packet["payload"], length)
+        at += length
+        if in_stream:
+            state[_KEPT + side] = kept = min(tail, at - starts[i])
+            copy(state, _TAILS + side * tail, text, at - kept, kept)
+    starts[len(packets)] = at
+
+
+@kernel
+def _mark(size: int, packets: Packets, rows: Int32s, states: Bytes, matches: Int32s) -> int:
+    """Returns the number of flows that have matched for the first time."""
+    found = 0
+    for i in range(len(packets)):
+        at = wide(rows[i]) * size + _MATCH
+        known = get32(states, at) if rows[i] >= 0 else 0
+        found += not known and matches[i] != 0
+        if rows[i] >= 0 and not known:
+            put32(states, at, matches[i])
+        packets[i]["mark"] = known or matches[i] or packets[i]["mark"]
+    return found
+
+
+class Analyzer(Element[AnalyzerConfig]):
+    flows: FlowTable
+
+    def set_up(self) -> None:
+        numbered = [(s.id or n, s) for n, s in enumerate(self.config.signatures, 1)]
+        self._literals = [(n, s.content) for n, s in numbered if s.regex is None]
+        self._regexes = [(n, s.regex.encode()) for n, s in numbered if s.regex is not None]
+        self._edition = zlib.crc32(repr((self._literals, self._regexes)).encode())
+        longest = max((len(content) for _, content in self._literals), default=0)
+        self._tail = longest | _TAIL_STEP - 1 if longest < LONGEST else LONGEST - 1
+        self.flows = FlowTable(f"V{_TAILS + 2 * self._tail}", self.config)
+        self._states = self.flows.state.view(np.uint8)
+        # The binding cuts a literal off at its first zero byte, so each is spelt as a regex.
+        spelt = [b"\\x" + c.hex(" ").replace(" ", "\\x").encode() for _, c in self._literals]
+        self._literal_search = database(spelt) if spelt else None
+        self._regex_search = database([r for _, r in self._regexes]) if self._regexes else None
+
+    def process(self, batch: Batch) -> None:
+        if not self.config.signatures:
+            return
+        rows, sides, untracked = self.flows.look_up(batch)
+        text = np.empty(batch.size + self._tail * len(batch), np.uint8)
+        starts, matches = np.empty(len(batch) + 1, np.int64), np.zeros(len(batch), np.int32)
+        states, packets = self._states, batch.packets
+        _gather(self._edition, self._tail, batch.data, packets, rows, sides, states, text, starts)
+        if self._literal_search:
+            self._find_literals(self._literal_search, text.data[: starts[-1]], starts, matches)
+        if self._regex_search:
+            self._find_regexes(self._regex_search, text.data, starts, matches)
+        if found := _mark(self.flows.state.itemsize, packets, rows, states, matches):
+            self.events["matches"] += found
+        if untracked:
+            self.events["untracked"] += untracked
+
+    def _find_literals(
+        self, search: Any, text: memoryview, starts: Int64s, matches: Int32s
+    ) -> None:
+        """A match ends the search of its packet, so that none can cost a call for every byte."""
+        resume = 0
+
+        def on_match(number: int, _start: int, end: int, *_: object) -> bool:
+            nonlocal resume
+            index = int(starts.searchsorted(origin + end)) - 1
+            signature, content = self._literals[number]
+            if origin + end - len(content) < starts[index]:
+                resume = int(starts[index])  # It began in the packet before, so it is none.
+            else:
+                matches[index], resume = signature, int(starts[index + 1])
+            return True
+
+        while (origin := resume) < len(text):
+            resume = len(text)
+            with contextlib.suppress(hyperscan.ScanTerminated):
+                search.scan(text[origin:], on_match)
+
+    def _find_regexes(self, search: Any, text: memoryview, starts: Int64s, matches: Int32s) -> None:
+        """One call for each packet, since a regex could reach from one into the next."""
+
+        def on_match(number: int, *_: object) -> bool:
+            matches[index] = matches[index] or self._regexes[number][0]
+            return True
+
+        for index, (start, end) in enumerate(pairwise(starts.tolist())):  # noqa: B007
+            try:
+                if start < end:
+                    search.scan(text[start:end], on_match)
+            except hyperscan.ScanTerminated:
+                pass

@@ -1,0 +1,123 @@
+"""Judges a flow by its first packet, and then lets it pass both ways, with ICMP errors about it."""
+
+from typing import Annotated, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from coco_elements.builtin.rules.config import FirewallConfig
+from coco_elements.builtin.rules.table import ALLOW, CANNOT_READ, REASONS, RuleTable
+from coco_elements.sdk import (
+    Batch,
+    Bools,
+    Bytes,
+    Element,
+    FlowTable,
+    Int32s,
+    Packets,
+    frame_of,
+    kernel,
+    records,
+)
+from coco_elements.sdk.connections import is_closed, opens, track
+from coco_elements.sdk.flows import TABLE_FULL, Keys
+from coco_elements.sdk.headers import (
+    ECHO,
+    HAS_ADDRESSES,
+    ICMP_ERROR,
+    LATER_FRAGMENT,
+    NEIGHBOUR_DISCOVERY,
+    UNREADABLE,
+    flows_of,
+)
+
+_NO_ROOM, _UNRELATED = 3, 4
+_REASONS = *REASONS, "table_full", "unrelated"
+# `origin` is 1 for a flow that started at the ingress, and 2 at the egress.
+_STATE = np.dtype([("origin", "u1"), ("phase", "u1")])
+States = Annotated[NDArray[Any], records(_STATE)]
+_ECHO_REQUESTS = 8, 128
+
+
+@kernel
+def _admit(
+    origin: int,
+    open_seconds: float,
+    data: Bytes,
+    packets: Packets,
+    flows: Packets,
+    rows: Int32s,
+    sides: Bytes,
+    keys: Keys,
+    states: States,
+    allowed: Bools,
+    strangers: Bools,
+) -> int:
+    """Follows the packets that belong to their row's flow. Returns how many do not."""
+    count = 0
+    for i in range(len(flows)):
+        flow, frame = flows[i], frame_of(data, flows[i])
+        strangers[i] = True
+        if rows[i] >= 0 and not flow["flags"] & (UNREADABLE | NEIGHBOUR_DISCOVERY):
+            state, side = states[rows[i]], sides[i]
+            state["origin"] = state["origin"] or origin
+            # A sender cannot pose as the other end, nor start something new as a reply.
+            strangers[i] = (state["origin"] == origin) == (side == 1)
+            if flow["flags"] & (ECHO | ICMP_ERROR) == ECHO and frame[flow["l4"]] in _ECHO_REQUESTS:
+                strangers[i] |= side == 1
+            # An ICMP error can only be for the host that sent what it quotes.
+            strangers[i] |= packets[i]["dst_low"] != flow["dst_low"]
+            strangers[i] |= packets[i]["dst_high"] != flow["dst_high"]
+            if is_closed(state["phase"]) and opens(frame, flow):
+                strangers[i] = not allowed[i]
+                if allowed[i]:  # A new connection, on the ports of an old one.
+                    state["origin"] = 3 - origin if side else origin
+            if not strangers[i]:
+                key = keys[rows[i]]
+                state["phase"] = track(frame, flow, side, state["phase"], key, open_seconds)
+        count += strangers[i]
+    return count
+
+
+class Firewall(Element[FirewallConfig]):
+    flows: FlowTable
+
+    def set_up(self) -> None:
+        self.flows = FlowTable(_STATE, self.config)
+        rules, drops = self.config.all_rules, self.config.default == "drop"
+        self._tables = (
+            RuleTable([rule for rule in rules if rule.origin != "egress"], drops),
+            RuleTable([rule for rule in rules if rule.origin != "ingress"], True),
+        )
+
+    def process(self, batch: Batch) -> None:
+        flows = flows_of(batch)
+        _, strangers = self._follow(batch, batch.packets, flows, np.zeros(len(batch), np.bool_))
+        if strangers is None:
+            return
+        packets, flows = batch.packets[strangers], flows[strangers]
+        judged, _ = self._tables[batch.backward].judge(packets)
+        flags = packets["flags"]
+        judged[flags & UNREADABLE != 0] = CANNOT_READ
+        # These are of use only as part of a flow, which a packet before them may be opening.
+        dependent = flags & (ICMP_ERROR | LATER_FRAGMENT) != 0
+        stateless = (flags & HAS_ADDRESSES == 0) | (flags & NEIGHBOUR_DISCOVERY != 0)
+        opening = (judged == ALLOW) & ~dependent & ~stateless
+        rows, unknown = self._follow(batch, packets, flows, opening)
+        judged[dependent & (judged != CANNOT_READ)] = ALLOW
+        if unknown is not None:
+            judged[dependent & unknown & (judged == ALLOW)] = _UNRELATED
+        judged[rows == TABLE_FULL] = _NO_ROOM
+        verdicts = np.zeros(len(batch), np.uint8)
+        verdicts[strangers] = judged
+        batch.drop_by(verdicts, _REASONS)
+
+    def _follow(
+        self, batch: Batch, packets: Packets, flows: Packets, add: Bools
+    ) -> tuple[Int32s, Bools | None]:
+        rows, sides, _ = self.flows.look_up(batch, flows, add)
+        strangers = np.empty(len(flows), np.bool_)
+        settings = 1 + batch.backward, self.config.tcp_idle_seconds
+        table = self.flows.keys, self.flows.state
+        count = _admit(*settings, batch.data, packets, flows, rows, sides, *table, add, strangers)
+        return rows, strangers if count else None

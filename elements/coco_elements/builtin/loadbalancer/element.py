@@ -1,0 +1,226 @@
+"""Spreads the connections to a virtual IPv4 address over backends on the egress side.
+
+A new connection goes to the backend that scores highest for it (rendezvous hashing), so a change
+of backends reassigns only those that it must. An open one stays with the backend in its row.
+"""
+
+import math
+from typing import Annotated, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from coco_elements.builtin.loadbalancer.config import LoadBalancerConfig
+from coco_elements.protocol.plan import BUCKETS
+from coco_elements.sdk import (
+    Batch,
+    Bools,
+    Bytes,
+    Element,
+    FlowTable,
+    Int32s,
+    Int64s,
+    Packets,
+    frame_of,
+    inline,
+    kernel,
+    records,
+    wide,
+)
+from coco_elements.sdk.connections import ESTABLISHED, is_closed, opens, track
+from coco_elements.sdk.flows import TABLE_FULL, Keys
+from coco_elements.sdk.headers import ICMP_ERROR, LATER_FRAGMENT, TCP, UDP, flow_hash, flows_of
+from coco_elements.sdk.octets import get48, mix, put48
+from coco_elements.sdk.rewrite import DESTINATION, SOURCE, can_rewrite, rewrite
+from coco_elements.sdk.station import UNRESOLVED, Station, steer_arp
+
+_BALANCE = 255
+_ORPHANED = 128  # the phase of a flow, not TCP, whose backend has been removed
+_NO_SERVICE, _NO_BACKEND, _NO_ROOM, _NO_MAPPING = range(1, 5)
+_REASONS = "no_service", "no_backend", "table_full", "no_mapping"
+# `via_mac` is the one that the client sends to, and so expects replies from.
+_STATE = np.dtype(
+    [("via_mac", "i8"), ("address", "u4"), ("port", "u2"), ("phase", "u1")], align=True
+)
+_BACKEND = np.dtype([("address", "i8"), ("port", "i8"), ("weight", "f8")])
+States = Annotated[NDArray[Any], records(_STATE)]
+Backends = Annotated[NDArray[Any], records(_BACKEND)]
+
+
+@kernel
+def _steer(backward: bool, data: Bytes, packets: Packets, flows: Packets) -> None:
+    """By the client's side, which is all that a request and its reply have in common."""
+    for i in range(len(packets)):
+        flow = flows[i]
+        address = flow["dst_low"] if backward else flow["src_low"]
+        port = flow["dst_port"] if backward else flow["src_port"]
+        flow["bucket"] = packets[i]["bucket"] = mix(mix(address) ^ port) & BUCKETS - 1
+        steer_arp(frame_of(data, packets[i]), packets[i])
+
+
+@inline
+def _choose(backends: Backends, flow: Any, state: Any) -> None:
+    seed, best = flow_hash(flow, 0), -math.inf
+    for index in range(len(backends)):
+        backend = backends[index]
+        draw = mix(mix(backend["address"] << 16 | backend["port"]) ^ seed) >> 12 & (1 << 52) - 1
+        score = math.log((draw + 1) / (1 << 52)) / backend["weight"]
+        if score > best:
+            best, state["address"] = score, backend["address"]
+            state["port"] = backend["port"] or flow["dst_port"]
+
+
+@kernel
+def _sort_requests(
+    address: int, port: int, packets: Packets, flows: Packets, verdicts: Bytes, add: Bools
+) -> None:
+    for i in range(len(packets)):
+        flow, verdicts[i], add[i] = flows[i], 0, False
+        if packets[i]["version"] != 4 or packets[i]["dst_low"] != address:
+            continue
+        served = not port or (flow["protocol"] in (TCP, UDP) and flow["dst_port"] == port)
+        if served and can_rewrite(flow) and flow["dst_low"] == address:
+            verdicts[i], add[i] = _BALANCE, not flow["flags"] & (ICMP_ERROR | LATER_FRAGMENT)
+        else:
+            verdicts[i] = _NO_SERVICE
+
+
+@kernel
+def _assign(
+    backends: Backends,
+    next_hop: int,
+    states: States,
+    data: Bytes,
+    flows: Packets,
+    rows: Int32s,
+    verdicts: Bytes,
+    hops: Int64s,
+) -> None:
+    for i in range(len(flows)):
+        flow, hops[i] = flows[i], 0
+        if verdicts[i] != _BALANCE:
+            continue
+        if rows[i] < 0:
+            verdicts[i] = _NO_ROOM if rows[i] == TABLE_FULL else _NO_MAPPING
+            continue
+        state = states[rows[i]]
+        is_open = state["phase"] & ESTABLISHED and not is_closed(state["phase"])
+        anew = opens(frame_of(data, flow), flow) and not is_open
+        anew |= state["phase"] == _ORPHANED and not flow["flags"] & (ICMP_ERROR | LATER_FRAGMENT)
+        if anew or not state["address"]:
+            state["address"] = state["phase"] = 0
+            _choose(backends, flow, state)
+        if state["address"]:
+            hops[i] = next_hop or wide(state["address"])
+        else:
+            verdicts[i] = _NO_BACKEND
+
+
+@kernel
+def _pass_requests(
+    open_seconds: float,
+    keys: Keys,
+    states: States,
+    data: Bytes,
+    packets: Packets,
+    flows: Packets,
+    rows: Int32s,
+    macs: Int64s,
+    verdicts: Bytes,
+) -> int:
+    dropped = 0
+    for i in range(len(packets)):
+        if verdicts[i] != _BALANCE:
+            dropped += verdicts[i] != 0
+            continue
+        verdicts[i] = 0
+        if macs[i] == UNRESOLVED:
+            continue
+        flow, state, frame = flows[i], states[rows[i]], frame_of(data, packets[i])
+        state["via_mac"] = get48(frame, 0)
+        state["phase"] = track(frame, flow, 0, state["phase"], keys[rows[i]], open_seconds)
+        rewrite(frame, packets[i], flow, DESTINATION, wide(state["address"]), wide(state["port"]))
+        if macs[i] > 0:
+            put48(frame, 0, macs[i])
+    return dropped
+
+
+@kernel
+def _as_the_client_sees(address: int, port: int, flows: Packets, seen: Packets) -> None:
+    for i in range(len(flows)):
+        seen[i] = flows[i]
+        seen[i]["src_low"], seen[i]["src_port"] = address, port or flows[i]["src_port"]
+
+
+@kernel
+def _pass_replies(
+    open_seconds: float,
+    keys: Keys,
+    states: States,
+    data: Bytes,
+    packets: Packets,
+    flows: Packets,
+    rows: Int32s,
+) -> None:
+    for i in range(len(packets)):
+        flow, frame = flows[i], frame_of(data, packets[i])
+        if rows[i] < 0 or not can_rewrite(flow):
+            continue
+        key, state = keys[rows[i]], states[rows[i]]
+        if state["address"] == flow["src_low"] and state["port"] == flow["src_port"]:
+            state["phase"] = track(frame, flow, 1, state["phase"], key, open_seconds)
+            rewrite(frame, packets[i], flow, SOURCE, key["dst_low"], wide(key["dst_port"]))
+            put48(frame, 6, state["via_mac"])
+
+
+class LoadBalancer(Element[LoadBalancerConfig]):
+    flows: FlowTable
+    rewrites = True
+
+    @staticmethod
+    def steer(batch: Batch) -> None:
+        _steer(batch.backward, batch.data, batch.packets, flows_of(batch))
+
+    def set_up(self) -> None:
+        config = self.config
+        self.flows = FlowTable(_STATE, config)
+        listed = [(b.address, b.port or 0, b.weight) for b in config.backends if b.weight]
+        self._backends = np.array(listed, _BACKEND)
+        self._service = config.address, config.port or 0
+        self._station = Station(self, config.address)
+
+    def process(self, batch: Batch) -> None:
+        if self.config.address:
+            self._station.take_arp(batch, () if batch.backward else (self.config.address,))
+            (self._replies if batch.backward else self._requests)(batch)
+
+    def export(self, chain: str, fraction: float) -> bytes:
+        return self._station.export(chain)
+
+    def adopt(self, chain: str, exported: bytes) -> None:
+        """Only TCP tells when it ends, so other flows leave a removed backend at once."""
+        rows, table = self.flows.rows(chain), self.flows
+        gone = ~np.isin(table.state["address"][rows], [b.address for b in self.config.backends])
+        table.state["phase"][rows[gone & (table.keys["protocol"][rows] != TCP)]] = _ORPHANED
+        self._station.adopt(chain, exported)
+
+    def _requests(self, batch: Batch) -> None:
+        count, flows, table = len(batch), flows_of(batch), self.flows
+        verdicts, add = np.empty(count, np.uint8), np.empty(count, np.bool_)
+        _sort_requests(*self._service, batch.packets, flows, verdicts, add)
+        rows, hops = table.look_up(batch, flows, add)[0], np.empty(count, np.int64)
+        settings = self._backends, self.config.next_hop
+        _assign(*settings, table.state, batch.data, flows, rows, verdicts, hops)
+        macs, waiting = self._station.resolve(batch, hops)
+        packets = batch.data, batch.packets, flows, rows, macs, verdicts
+        if _pass_requests(self.config.tcp_idle_seconds, table.keys, table.state, *packets):
+            batch.drop_by(verdicts, _REASONS)
+        if waiting:
+            batch.hold(macs[verdicts == 0] == UNRESOLVED, "unresolved")
+
+    def _replies(self, batch: Batch) -> None:
+        flows, table = flows_of(batch), self.flows
+        _as_the_client_sees(*self._service, flows, seen := np.empty_like(flows))
+        rows = table.look_up(batch, seen, np.zeros(len(batch), np.bool_))[0]
+        packets = batch.data, batch.packets, flows, rows
+        _pass_replies(self.config.tcp_idle_seconds, table.keys, table.state, *packets)

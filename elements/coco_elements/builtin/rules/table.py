@@ -1,0 +1,237 @@
+"""Finds the first rule that decides on a packet, without trying them all.
+
+Each node of a tree cuts one field's range into equal cells. A rule that lies within one cell goes
+to that cell's child, and any other to one child for those across, so none is stored twice. A search
+takes the packet's cell and the rules across, and passes over every subtree whose first rule comes
+after the best one found.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from coco_elements.builtin.rules.config import Rule
+from coco_elements.configs.fields import Network
+from coco_elements.sdk import Bytes, Int32s, Int64s, Packets, inline, kernel, records, wide
+from coco_elements.sdk.headers import (
+    ARP,
+    HAS_ADDRESSES,
+    HAS_PORTS,
+    HAS_PROTOCOL,
+    LATER_FRAGMENT,
+    NEIGHBOUR_DISCOVERY,
+    UNREADABLE,
+    has_ports,
+)
+
+ALLOW, DENY, CANNOT_READ, _UNDECIDED = range(4)
+REASONS = "denied", "unreadable"
+
+_HALVES = [f"{side}_{half}" for side in ("src", "dst") for half in ("high", "low")]
+_RULE = np.dtype(
+    [(name + part, "i8") for name in _HALVES for part in ("", "_mask")]
+    + [(name, "i4") for name in ("src_min", "src_max", "dst_min", "dst_max")]
+    + [(name, "i4") for name in ("version", "protocol", "needs", "drop", "number")],
+    align=True,
+)
+# `start` and `count` give a node's cells among the children, or a leaf's rules. Child 0 is none.
+_NODE = np.dtype(
+    [("base", "i8")]
+    + [(name, "i4") for name in ("field", "shift", "first", "start", "count", "across")]
+)
+Rules = Annotated[NDArray[Any], records(_RULE)]
+Nodes = Annotated[NDArray[Any], records(_NODE)]
+# The four halves, the protocol and the two ports, with the flag that says that each is known.
+_KNOWN_BY = (*[HAS_ADDRESSES] * 4, HAS_PROTOCOL, HAS_PORTS, HAS_PORTS)
+_LEAF, _LEAF_RULES = -1, 3
+_CELL_BITS = 1, 3, 5, 8
+_LEAST, _MOST = -(1 << 63), (1 << 63) - 1
+_WHOLE = (*[(_LEAST, _MOST)] * 4, (0, 255), (0, 65535), (0, 65535))
+# Every search meets the rules across, and few meet the fullest cell.
+_ACROSS_WEIGHT = 1.5
+
+
+@inline
+def _known_fields_match(rule: Any, packet: Any) -> bool:
+    checked = rule["needs"] & packet["flags"]
+    if checked & HAS_ADDRESSES and (
+        (packet["src_low"] ^ rule["src_low"]) & rule["src_low_mask"]
+        | (packet["dst_low"] ^ rule["dst_low"]) & rule["dst_low_mask"]
+        | (packet["src_high"] ^ rule["src_high"]) & rule["src_high_mask"]
+        | (packet["dst_high"] ^ rule["dst_high"]) & rule["dst_high_mask"]
+    ):
+        return False
+    if rule["version"] and rule["version"] != packet["version"]:
+        return False
+    if checked & HAS_PROTOCOL and rule["protocol"] != packet["protocol"]:
+        return False
+    if checked & HAS_PORTS:
+        return bool(
+            rule["src_min"] <= packet["src_port"] <= rule["src_max"]
+            and rule["dst_min"] <= packet["dst_port"] <= rule["dst_max"]
+        )
+    if rule["needs"] & HAS_PORTS and packet["flags"] & HAS_PROTOCOL:
+        return has_ports(packet["protocol"])
+    return True
+
+
+@inline
+def _verdict(rule: Any, packet: Any) -> int:
+    flags = packet["flags"]
+    if not _known_fields_match(rule, packet):
+        return _UNDECIDED
+    if not rule["needs"] & ~flags:
+        return DENY if rule["drop"] else ALLOW
+    # The rule asks for a field that the frame lacks.
+    if flags & UNREADABLE:
+        return CANNOT_READ if rule["drop"] else _UNDECIDED
+    # The first fragment is judged by its ports, and the rest are useless without it.
+    return ALLOW if flags & LATER_FRAGMENT and not rule["drop"] else _UNDECIDED
+
+
+@inline
+def _search(
+    nodes: Nodes, cells: Int32s, rules: Rules, packet: Any, values: Int64s, stack: Int64s
+) -> int:
+    values[0], values[1] = packet["src_high"], packet["src_low"]
+    values[2], values[3] = packet["dst_high"], packet["dst_low"]
+    values[4], values[5], values[6] = packet["protocol"], packet["src_port"], packet["dst_port"]
+    unknown = ~packet["flags"] if packet["flags"] & (UNREADABLE | LATER_FRAGMENT) else 0
+    best, verdict, at, depth = len(rules), wide(_UNDECIDED), wide(0), wide(0)
+    while True:
+        node = nodes[at]
+        at = wide(0)
+        if node["first"] < best and node["field"] == _LEAF:
+            for index in range(node["start"], node["start"] + node["count"]):
+                if rules[index]["number"] >= best:
+                    break
+                found = _verdict(rules[index], packet)
+                if found != _UNDECIDED:
+                    best, verdict = wide(rules[index]["number"]), found
+        elif node["first"] < best:
+            stack[depth] = node["across"]
+            depth += node["across"] != 0
+            cell = (values[node["field"]] >> node["shift"]) - node["base"]
+            if unknown and unknown & _KNOWN_BY[node["field"]]:
+                for index in range(node["start"], node["start"] + node["count"]):
+                    stack[depth] = cells[index]
+                    depth += cells[index] != 0
+            elif 0 <= cell < node["count"]:
+                at = wide(cells[node["start"] + cell])
+        if not at:
+            if not depth:
+                return verdict
+            depth -= 1
+            at = stack[depth]
+
+
+@kernel
+def _judge(
+    nodes: Nodes,
+    cells: Int32s,
+    rules: Rules,
+    otherwise: int,
+    packets: Packets,
+    scratch: Int64s,
+    verdicts: Bytes,
+) -> int:
+    dropped, stack = 0, scratch[len(_KNOWN_BY) :]
+    for i in range(len(packets)):
+        verdict = _search(nodes, cells, rules, packets[i], scratch, stack)
+        if verdict == _UNDECIDED:
+            verdict = ALLOW if packets[i]["flags"] & (ARP | NEIGHBOUR_DISCOVERY) else otherwise
+        verdicts[i] = verdict
+        dropped += verdict != ALLOW
+    return dropped
+
+
+def _words(network: Network | None) -> tuple[int, ...]:
+    """Address and mask of the high half, then of the low half, as signed 64-bit values."""
+    values = (int(network.network_address), int(network.netmask)) if network else (0, 0)
+    halves = [value >> shift for shift in (64, 0) for value in values]
+    return tuple((half + (1 << 63)) % (1 << 64) - (1 << 63) for half in halves)
+
+
+def _row(rule: Rule, number: int) -> tuple[int, ...]:
+    network = rule.src or rule.dst
+    needs = HAS_ADDRESSES if network else 0
+    needs |= HAS_PROTOCOL if rule.protocol is not None else 0
+    needs |= HAS_PORTS if rule.names_ports else 0
+    ends = *_words(rule.src), *_words(rule.dst), *rule.src_ports, *rule.dst_ports
+    version = network.version if network else 0
+    return *ends, version, rule.protocol or 0, needs, rule.action == "drop", number
+
+
+def _bounds(rows: Rules) -> tuple[Int64s, Int64s]:
+    """The least and the most value that each rule matches, in each field."""
+    pairs = []
+    for half in _HALVES:
+        value, mask = rows[half], rows[f"{half}_mask"]
+        most = value | ~mask & np.where(rows["version"] == 4, 0xFFFFFFFF, -1)
+        pairs.append((np.where(mask, value, _LEAST), np.where(mask, most, _MOST)))
+    named, protocol = rows["needs"] & HAS_PROTOCOL, rows["protocol"]
+    pairs.append((protocol, np.where(named, protocol, 255)))
+    pairs += [(rows[f"{side}_min"], rows[f"{side}_max"]) for side in ("src", "dst")]
+    return np.stack([least for least, _ in pairs]), np.stack([most for _, most in pairs])
+
+
+class _Cut(NamedTuple):
+    cost: float  # about how many rules a search is left with
+    field: int
+    shift: int
+    base: int
+    cells: Int64s  # of each rule; -1 is across
+
+
+def _cuts(least: Int64s, most: Int64s) -> Iterator[_Cut]:
+    for field, (low, high) in enumerate(zip(least, most, strict=True)):
+        narrow = (low != _WHOLE[field][0]) | (high != _WHOLE[field][1])
+        if not narrow.any():
+            continue
+        first, last = int(low[narrow].min()), int(high[narrow].max())
+        for bits in (bits for bits in _CELL_BITS if 1 << bits <= 8 * len(low)):
+            shift = max(0, (last - first).bit_length() - bits)
+            within = narrow & (low >> shift == high >> shift)
+            cells = np.where(within, (low >> shift) - (first >> shift), -1)
+            across, *sizes = np.bincount(cells + 1, minlength=2).tolist()
+            if max(across, *sizes) < len(low):
+                yield _Cut(
+                    _ACROSS_WEIGHT * across + max(sizes), field, shift, first >> shift, cells
+                )
+
+
+def _grow(rows: Rules) -> tuple[Nodes, Int32s, Rules]:
+    least, most = _bounds(rows)
+    groups, nodes = [np.arange(len(rows))], list[tuple[int, ...]]()
+    children, order = list[int](), list[int]()
+    for group in groups:
+        first = group[0] if len(group) else 0
+        cuts = _cuts(least[:, group], most[:, group]) if len(group) > _LEAF_RULES else ()
+        if (cut := min(cuts, key=lambda cut: cut.cost, default=None)) is None:
+            nodes.append((0, _LEAF, 0, first, len(order), len(group), 0))
+            order += group.tolist()
+            continue
+        places = [0] * (int(cut.cells.max()) + 2)
+        for cell in np.unique(cut.cells).tolist():
+            places[cell + 1] = len(groups)
+            groups.append(group[cut.cells == cell])
+        across, *cells = places
+        nodes.append((cut.base, cut.field, cut.shift, first, len(children), len(cells), across))
+        children += cells
+    return np.array(nodes, _NODE), np.array(children, np.int32), rows[np.array(order, np.intp)]
+
+
+class RuleTable:
+    def __init__(self, rules: Sequence[Rule], drop_by_default: bool) -> None:
+        rows = np.array([_row(rule, number) for number, rule in enumerate(rules)], _RULE)
+        self._nodes, self._cells, self._rules = _grow(rows)
+        self._otherwise = DENY if drop_by_default else ALLOW
+        self._scratch = np.zeros(len(_KNOWN_BY) + len(self._nodes) + 2, np.int64)
+
+    def judge(self, packets: Packets) -> tuple[Bytes, bool]:
+        """Each packet's verdict, and whether any is not ALLOW."""
+        verdicts = np.empty(len(packets), np.uint8)
+        table = self._nodes, self._cells, self._rules, self._otherwise
+        return verdicts, _judge(*table, packets, self._scratch, verdicts) > 0

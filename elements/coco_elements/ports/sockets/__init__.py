@@ -1,0 +1,1 @@
+"""What the ports that use a socket have in common."""

@@ -1,0 +1,94 @@
+"""What ports on a socket have in common: batches in, and frames cut to size out."""
+
+from abc import abstractmethod
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from coco_elements.ports.base import BATCH, P, Port, Tally
+from coco_elements.ports.sockets import offload
+from coco_elements.ports.sockets.batch_io import BatchSocket
+from coco_elements.sdk import Batch, Bytes, Int32s, Int64s, Packets
+from coco_elements.sdk.batch import PACKET
+from coco_elements.sdk.headers import Parser
+
+S = TypeVar("S", bound=BatchSocket)
+# A frame may grow by a VLAN tag that the kernel took off.
+_GROWTH = 4
+
+
+class SocketPort(Port[P], Generic[P, S]):
+    def __init__(self, chain: str, plan: P, tally: Tally, parser: Parser, socket: S) -> None:
+        super().__init__(chain, plan, tally, parser)
+        self.socket = socket
+        self._pieces: offload.Pieces | None = None
+        self._next = 0
+
+    @abstractmethod
+    def take(self, space: Bytes, lengths: Int32s, data: Bytes, packets: Packets) -> int:
+        """Copies the frames out of what was received, counts the rest, and says how many."""
+
+    @abstractmethod
+    def cut(self, batch: Batch) -> offload.Pieces: ...
+
+    @abstractmethod
+    def transmit(self, data: Bytes, starts: Int64s) -> int:
+        """Returns how many went, 0 when the socket is full. Raises OSError for the first."""
+
+    def fileno(self) -> int:
+        return self.socket.fileno()
+
+    def receive(self) -> Batch | None:
+        space, lengths = self.socket.receive()
+        self.readable = len(lengths) == BATCH
+        if not len(lengths):
+            return None
+        data = np.empty(int(lengths.sum()) + _GROWTH * len(lengths), np.uint8)
+        if not (
+            count := self.take(space, lengths, data, packets := np.empty(len(lengths), PACKET))
+        ):
+            return None
+        self.tally.received += count
+        batch = self.parser.parse(Batch(self.chain, data, packets[:count]))
+        offload.finish_checksums(batch.data, batch.packets)
+        return batch
+
+    def overflow(self) -> int:
+        return self.socket.dropped()
+
+    def send(self, batch: Batch) -> None:
+        self._pieces, self._next = self.cut(batch), 0
+        if self._pieces.too_big:
+            self.tally.drops["too_big"] += self._pieces.too_big
+        self.unsent = len(batch) - self._pieces.too_big
+        self.resume()
+
+    def resume(self) -> None:
+        if (pieces := self._pieces) is None:
+            return
+        while self._next < len(pieces.frames):
+            try:
+                sent = self.transmit(pieces.data, pieces.starts[self._next :])
+            except OSError:
+                # The frame is lost, so its other pieces are passed over.
+                frame = pieces.frames[self._next]
+                self._next = int(np.searchsorted(pieces.frames, frame, "right"))
+                self.tally.drops["send_failed"] += 1
+                self.unsent -= 1
+                continue
+            if not sent:
+                return
+            self._next += sent
+        self.tally.sent += self.unsent
+        self._pieces, self.unsent = None, 0
+
+    def close(self) -> None:
+        # What still waits in the socket has arrived, and is counted like anything else.
+        for _ in range(256):
+            if not (count := len(self.socket.receive()[1])):
+                break
+            self.tally.refuse("port_closed", count)
+        if self.unsent:
+            self.tally.drops["port_closed"] += self.unsent
+        self.unsent = 0
+        self.socket.close()

@@ -1,0 +1,58 @@
+"""Turns a pushed plan into a running one, and keeps it on disk for the container's next start."""
+
+import logging
+import threading
+from pathlib import Path
+
+from coco_elements.factory import build
+from coco_elements.protocol.plan import Push, digest
+from coco_elements.runtime.engine import Engine
+
+log = logging.getLogger(__name__)
+
+
+class Loader:
+    """Runs beside the engine, since building an element's tables can take a while."""
+
+    def __init__(self, engine: Engine, folder: Path | None) -> None:
+        self._engine = engine
+        self._file = folder / "plan.json" if folder else None
+        self._configs: dict[str, str] = {}
+        self._lock = threading.Lock()
+
+    def load(self, push: Push) -> None:
+        """Raises ValueError, and changes nothing, when the plan is not one for this core."""
+        engine, plan = self._engine, push.plan
+        if plan.core != engine.host.name:
+            raise ValueError(f"this is core {engine.host.name}, not {plan.core}")
+        with self._lock:
+            known = self._configs | {digest(text): text for text in push.configs.values()}
+            wanted = plan.elements
+            if missing := sorted({element.config for element in wanted} - known.keys()):
+                raise ValueError(f"the plan needs configs that were not sent: {', '.join(missing)}")
+            elements = {
+                element: engine.host.elements.get(element)
+                or build(element.type, element.name, known[element.config], engine.records.log)
+                for element in wanted
+            }
+            engine.call(lambda: engine.apply(plan, elements))
+            self._configs = {element.config: known[element.config] for element in wanted}
+            self._save(Push(plan=plan, configs=self._configs))
+
+    def restore(self) -> None:
+        try:
+            with self._lock:
+                saved = self._file.read_bytes() if self._file and self._file.exists() else None
+            if saved:
+                self.load(Push.model_validate_json(saved))
+        except (OSError, ValueError) as error:
+            log.warning("waiting for a plan, since the saved one is of no use: %s", error)
+
+    def _save(self, push: Push) -> None:
+        if self._file:
+            try:
+                partial = self._file.with_suffix(".partial")
+                partial.write_text(push.model_dump_json())
+                partial.replace(self._file)
+            except OSError as error:
+                log.warning("a restart will have to wait for its plan: %s", error)

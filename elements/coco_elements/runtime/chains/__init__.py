@@ -1,0 +1,1 @@
+"""How a core runs a chain: its pipeline of stages, and handovers from one route to the next."""

@@ -1,0 +1,275 @@
+"""One chain on this core: follows its plan, and owns its ports, pipelines and counters."""
+
+import math
+import time
+from collections import defaultdict
+from collections.abc import Hashable
+
+import numpy as np
+
+from coco_elements.protocol.plan import EGRESS, ChainPlan, Cpu, ElementPlan, Route
+from coco_elements.protocol.report import ChainReport, StageReport
+from coco_elements.runtime.chains.handover import Handover, Phase
+from coco_elements.runtime.chains.hop import ERROR_SECONDS, Hop
+from coco_elements.runtime.chains.hot_buckets import Census
+from coco_elements.runtime.chains.pipeline import Pipeline, buckets_of
+from coco_elements.runtime.chains.port_reader import Entry, identity
+from coco_elements.runtime.context import Host
+from coco_elements.runtime.links.framing import Kind, Lane
+from coco_elements.runtime.links.sender import LinkCounts
+from coco_elements.runtime.scheduler import Task
+from coco_elements.sdk import Batch, Element
+from coco_elements.sdk.headers import Parser
+from coco_elements.sdk.state import retire
+
+# How long packets wait for a plan that their sender already has.
+_PLAN_SECONDS = 2.0
+
+
+class Chain:
+    def __init__(self, name: str, host: Host) -> None:
+        self.name = name
+        self.active: Pipeline | None = None  # the one that ports feed
+        self.handover: Handover | None = None
+        self.entries: dict[tuple[str, Hashable], Entry] = {}
+        self.idle_since = time.monotonic()  # since when it has had no plan
+        self.census = Census()
+        self._host = host
+        self._tasks: dict[str, Task] = defaultdict(Task)
+        self._counts = LinkCounts()
+        self._parser = Parser()
+        self._heard: dict[str, tuple[int, Phase]] = {}
+        self._held_seconds = 0.0
+
+    @property
+    def pipelines(self) -> list[Pipeline]:
+        if self.handover:
+            return [self.handover.old, self.handover.new]
+        return [self.active] if self.active else []
+
+    def follow(self, plan: ChainPlan, now: float) -> None:
+        handover = self.handover
+        if handover and not (plan.previous and plan.route.same_as(handover.new.route)):
+            if handover.phase >= Phase.SWITCHED:
+                self._settle(now)
+            else:
+                self.handover = None
+                for hop in handover.new.hops.values():
+                    self._redirect(hop)
+        if self.handover:
+            self.handover.new.route = plan.route
+        elif self.active and plan.route.same_as(self.active.route):
+            self.active.route = plan.route
+            if not plan.previous:
+                self._withdraw()
+                self._announce(plan.route, Phase.SETTLED)
+        else:
+            self._withdraw()
+            self._jump_to(plan.previous or plan.route, now)
+            if plan.previous and self.active:
+                self.handover = Handover(
+                    self.name, self.active, self._build(plan.route), self._host
+                )
+            self._announce(plan.route, self.handover.phase if self.handover else Phase.SETTLED)
+        self.open_ports()
+        for stage, task in self._tasks.items():
+            task.cpu = plan.cpu.get(stage, Cpu())
+
+    def leave(self, now: float) -> None:
+        """Stops serving the chain. Its counters stay."""
+        for pipeline in self.pipelines:
+            for hop in pipeline.hops.values():
+                for batch in hop.evacuate():
+                    hop.task.tally.drops["chain_changed"] += len(batch)
+            for worker in pipeline.workers.values():
+                if isinstance(worker, Element) and worker.flows is not None:
+                    retire(worker, self.name, worker.flows.take(self.name))
+        self.active = self.handover = None
+        self.idle_since = now
+        self._withdraw()
+        self.open_ports()
+
+    def advance(self, now: float) -> bool:
+        """Moves a handover on, and says whether it got anywhere."""
+        if not (handover := self.handover):
+            return False
+        before = handover.progress
+        phases = {peer: self._phase_of(peer, handover.new.route) for peer in handover.peers}
+        if handover.phase < Phase.SWITCHED and handover.may_switch(phases):
+            handover.switch(now)
+            self.active = handover.new
+            self.open_ports()
+            self._announce(handover.new.route, Phase.SWITCHED)
+        if handover.phase == Phase.SWITCHED and handover.advance(phases, now):
+            self._settle(now)
+        return handover.progress != before
+
+    def admit(self, lane: Lane, batch: Batch, waited: float) -> bool:
+        """Takes a batch from a link, or says that it must wait."""
+        key = lane.backward, lane.stage
+        pipeline = next((p for p in self.pipelines if p.route.epoch == lane.epoch), None)
+        if pipeline is None:
+            # From a route that is over here, or one that this core has yet to be told of.
+            early = self.active is None or lane.epoch > self.active.route.epoch
+            if early and waited < _PLAN_SECONDS:
+                return False
+        pipeline = pipeline or self.active
+        if pipeline is None or key not in pipeline.hops:
+            self._tasks[lane.stage].tally.drops["chain_changed"] += len(batch)
+        else:
+            hop = pipeline.hops[key]
+            if pipeline.route.epoch == lane.epoch and lane.stage in pipeline.owned:
+                if hop.buffer.full:
+                    return False
+                hop.enqueue(self._parser.parse(batch))
+            elif hop.full():
+                return False
+            else:
+                hop.push(self._parser.parse(batch))
+        self._counts.received += len(batch)
+        return True
+
+    def hear(self, peer: str, kind: Kind, lane: Lane, body: bytearray) -> None:
+        if kind == Kind.PHASE:
+            self._heard[peer] = lane.epoch, Phase(int(body))
+        elif kind == Kind.DEMAND:
+            if self.active and (hop := self.active.hops.get((lane.backward, lane.stage))):
+                hop.part.hear(peer, float(body), time.monotonic())
+        elif self.handover:
+            self.handover.hear(peer, kind, lane, body)
+
+    def open_ports(self) -> None:
+        """Opens the ports that the pipelines need, failed ones again, and closes the rest."""
+        me, wanted = self._host.name, set()
+        for stale in [key for key, entry in self.entries.items() if entry.port.is_stale()]:
+            self.entries.pop(stale).close()
+        for pipeline in self.pipelines:
+            for stage in pipeline.route.stages[:: len(pipeline.route.stages) - 1]:
+                plan = stage.work
+                if isinstance(plan, ElementPlan) or me not in stage.owners + stage.relays:
+                    continue
+                key = stage.name, identity(plan)
+                wanted.add(key)
+                task = self._tasks[stage.name]
+                try:
+                    if key not in self.entries:
+                        self.entries[key] = Entry(
+                            self.name, plan, task, self._parser, self.census, self._host
+                        )
+                except OSError as error:
+                    pipeline.staff(stage.name, None)
+                    pipeline.errors[stage.name] = str(error)
+                    continue
+                pipeline.staff(stage.name, self.entries[key].port)
+        for key in self.entries.keys() - wanted:
+            self.entries.pop(key).close()
+        for (name, kind), entry in self.entries.items():
+            assert self.active
+            stage = self.active.stages[name]
+            entry.first = self.active.paths[name == EGRESS][0]
+            current = not isinstance(stage.work, ElementPlan) and identity(stage.work) == kind
+            buckets = np.flatnonzero(buckets_of(stage, me)).tolist() if current else []
+            entry.port.configure(stage.work if current else entry.port.plan, buckets)
+
+    @property
+    def has_broken_ports(self) -> bool:
+        stale = any(entry.port.is_stale() for entry in self.entries.values())
+        return stale or any(pipeline.errors for pipeline in self.pipelines)
+
+    @property
+    def queued(self) -> int:
+        in_ports = sum(entry.port.unsent for entry in self.entries.values())
+        return in_ports + self._counts.on_the_way + sum(p.queued for p in self.pipelines)
+
+    def report(self) -> ChainReport:
+        for entry in self.entries.values():
+            entry.count_overflow()
+        tallies = [task.tally for task in self._tasks.values()]
+        served = {name for pipeline in self.pipelines for name in pipeline.owned}
+        return ChainReport(
+            epoch=self.active.route.epoch if self.active else None,
+            settled=self.handover is None,
+            held_seconds=self._held_seconds,
+            packets_in=sum(tally.received for tally in tallies),
+            packets_out=sum(tally.sent for tally in tallies),
+            link_in=self._counts.received,
+            link_out=self._counts.sent,
+            queued=self.queued,
+            exhausted=any(entry.port.exhausted for entry in self.entries.values()),
+            hot=self.census.hot(),
+            stages={
+                name: self._report_stage(name, task)
+                for name, task in self._tasks.items()
+                if name in served or task.packets or task.tally.drops
+            },
+        )
+
+    def _report_stage(self, name: str, task: Task) -> StageReport:
+        buffers = [hop.buffer for pipeline in self.pipelines for hop in pipeline.hops_into(name)]
+        errors = [pipeline.errors.get(name) for pipeline in self.pipelines]
+        ports = [entry.port for (stage, _), entry in self.entries.items() if stage == name]
+        errors += [port.error for port in ports]
+        errors += [task.error] if time.monotonic() - task.failed_at < ERROR_SECONDS else []
+        return StageReport(
+            packets=task.packets,
+            bytes=task.bytes,
+            sent=task.tally.sent,
+            offered_packets=task.offered_packets,
+            offered_bytes=task.offered_bytes,
+            cpu_seconds=task.cpu_seconds,
+            queued=sum(buffer.packets for buffer in buffers),
+            fill=max((buffer.fill for buffer in buffers), default=0),
+            drops=dict(task.tally.drops),
+            events=dict(task.tally.events),
+            latencies=ports[0].latencies() if ports else {},
+            error=next(filter(None, errors), None),
+            warning=next(filter(None, (port.warning() for port in ports)), None),
+        )
+
+    def _build(self, route: Route) -> Pipeline:
+        return Pipeline(self.name, route, self._tasks, self._counts, self._parser, self._host)
+
+    def _jump_to(self, route: Route, now: float) -> None:
+        """Changes route without the other cores. Only state that stays on this core is kept."""
+        if self.active is None:
+            self.active = self._build(route)
+        elif not route.same_as(self.active.route):
+            self.handover = Handover(self.name, self.active, self._build(route), self._host)
+            self._settle(now)
+        self.active.route = route
+
+    def _settle(self, now: float) -> None:
+        assert self.handover
+        self.active = self.handover.new
+        self.open_ports()
+        self.handover.finish(self._redirect, now)
+        self._held_seconds = self.handover.held_seconds
+        peers, self.handover = self.handover.peers, None
+        for task in self._tasks.values():
+            task.failed_at = -math.inf
+        self.open_ports()
+        self._announce(self.active.route, Phase.SETTLED, peers)
+
+    def _redirect(self, old: Hop) -> None:
+        assert self.active
+        new = self.active.hops.get((old.lane.backward, old.lane.stage))
+        for batch in old.evacuate():
+            if new:
+                new.push(batch)
+            else:
+                old.task.tally.drops["chain_changed"] += len(batch)
+
+    def _phase_of(self, peer: str, route: Route) -> Phase:
+        epoch, phase = self._heard.get(peer, (-1, Phase.UNAWARE))
+        if epoch == route.epoch:
+            return phase
+        return Phase.SETTLED if epoch > route.epoch and phase >= Phase.SWITCHED else Phase.UNAWARE
+
+    def _announce(self, route: Route, phase: Phase, also: frozenset[str] = frozenset()) -> None:
+        peers = self.handover.peers if self.handover else route.cores - {self._host.name}
+        for peer in peers | also:
+            self._host.link(peer).notify(Kind.PHASE, Lane(self.name, route.epoch), b"%d" % phase)
+
+    def _withdraw(self) -> None:
+        for link in self._host.links.values():
+            link.withdraw(self.name)

@@ -1,0 +1,190 @@
+"""Takes a chain from one route to the next without losing, repeating or reordering a packet.
+
+1. Each core builds the new pipeline beside the old, and tells the others that it is *prepared*.
+2. When all are, ports feed the new pipeline. Its stages hold what they are given.
+3. The old pipeline runs dry: an END follows the last packet through it, in each direction.
+4. A stage that has run dry gives its flows to their new owners, who then stop holding.
+
+The cores need nobody's help from step 1 on. If the operator dies before all have the plan, the
+old route simply stays. If a core dies, the others stop waiting for it and take the new route.
+"""
+
+import logging
+from collections.abc import Callable, Mapping
+from enum import IntEnum
+
+from coco_elements.ports.base import Port
+from coco_elements.protocol.plan import ElementPlan, Stage
+from coco_elements.runtime.chains.hop import Hop
+from coco_elements.runtime.chains.pipeline import Pipeline, buckets_of
+from coco_elements.runtime.context import Host
+from coco_elements.runtime.links.framing import Kind, Lane
+from coco_elements.sdk import Element, state
+
+log = logging.getLogger(__name__)
+
+# How long to wait for a core whose link is down, and for one that only says nothing.
+_UNREACHABLE_SECONDS = 1.0
+_SILENT_SECONDS = 30.0
+
+
+class Phase(IntEnum):
+    UNAWARE = 0
+    PREPARED = 1
+    SWITCHED = 2
+    SETTLED = 3  # it has sent all that it ever will for the old route
+
+
+def _continues(old: Stage, new: Stage | None) -> bool:
+    """Whether the new stage can use the old one's state."""
+    if new is None or new.work.kind != old.work.kind:
+        return False
+    return not isinstance(old.work, ElementPlan) or old.work.type == getattr(new.work, "type", "")
+
+
+class Handover:
+    def __init__(self, chain: str, old: Pipeline, new: Pipeline, host: Host) -> None:
+        self.old, self.new = old, new
+        self.phase = Phase.UNAWARE if new.errors else Phase.PREPARED
+        self.peers = (old.route.cores | new.route.cores) - {host.name}
+        self.held_seconds = 0.0
+        self._chain, self._host = chain, host
+        self._switched = self._last_reached = 0.0
+        # The cores that may still send on each old hop, and the hops that this core has ended.
+        self._senders: dict[Hop, set[str]] = {}
+        self._ended: set[Hop] = set()
+        for backward, path in enumerate(old.paths):
+            before = old.route.stages[::-1] if backward else old.route.stages
+            for hop, stage in zip(path, before, strict=False):
+                self._senders[hop] = {*stage.owners, *stage.relays}
+        self._to_give = set(old.owned)
+        # The cores that each new stage waits for.
+        self._donors: dict[str, set[str]] = {}
+        for stage in new.route.stages:
+            if host.name in stage.owners and (before_stage := old.stages.get(stage.name)):
+                mine = buckets_of(stage, host.name)
+                owners = before_stage.owners
+                self._donors[stage.name] = {
+                    core for core in owners if (buckets_of(before_stage, core) & mine).any()
+                }
+                for hop in new.hops_into(stage.name):
+                    hop.held = True
+
+    @property
+    def progress(self) -> tuple[int, ...]:
+        return self.phase, len(self._ended), len(self._to_give), len(self._donors)
+
+    def hear(self, peer: str, kind: Kind, lane: Lane, body: bytearray) -> None:
+        if kind == Kind.END and lane.epoch == self.old.route.epoch:
+            if hop := self.old.hops.get((lane.backward, lane.stage)):
+                self._senders[hop].discard(peer)
+        elif lane.epoch == self.new.route.epoch and peer in self._donors.get(lane.stage, ()):
+            self._donors[lane.stage].discard(peer)
+            if body:
+                self._adopt(lane.stage, body)
+
+    def may_switch(self, phases: Mapping[str, Phase]) -> bool:
+        known = phases.values()
+        everyone = self.phase == Phase.PREPARED and all(p >= Phase.PREPARED for p in known)
+        return everyone or any(phase >= Phase.SWITCHED for phase in known)
+
+    def switch(self, now: float) -> None:
+        self.phase = Phase.SWITCHED
+        self._switched = self._last_reached = now
+
+    def advance(self, phases: Mapping[str, Phase], now: float) -> bool:
+        """Does what can be done now. Says whether the old pipeline is finished with."""
+        done = {peer for peer, phase in phases.items() if phase == Phase.SETTLED}
+        for path in self.old.paths:
+            self._end_hops(path, done)
+        for stage in list(self._to_give):
+            if all(self._dry(hop, done) for hop in self.old.hops_into(stage)):
+                self._give(stage)
+        for stage, donors in list(self._donors.items()):
+            if donors <= done:
+                self._release(stage, now)
+        hops = self.old.hops.values()
+        unconfirmed = any(outbox.packets for hop in hops for outbox in hop.outboxes.values())
+        waiting = self._to_give or self._donors or len(self._ended) < len(hops) or unconfirmed
+        return not waiting or self._given_up(done, now)
+
+    def finish(self, redirect: Callable[[Hop], None], now: float) -> None:
+        """Does the rest at once, for when waiting is no use. Old packets take the new route."""
+        for stage in list(self._to_give):
+            self._give(stage)
+        for stage in list(self._donors):
+            self._release(stage, now)
+        for hop in self.old.hops.values():
+            redirect(hop)
+        self.phase = Phase.SETTLED
+
+    def _given_up(self, done: set[str], now: float) -> bool:
+        if all(self._host.link(peer).connected for peer in self.peers - done):
+            self._last_reached = now
+        if (
+            now - self._last_reached < _UNREACHABLE_SECONDS
+            and now - self._switched < _SILENT_SECONDS
+        ):
+            return False
+        log.warning("%s: a core did not finish the handover; going on without it", self._chain)
+        return True
+
+    def _dry(self, hop: Hop, done: set[str]) -> bool:
+        return not hop.buffer.packets and self._senders[hop] <= done
+
+    def _end_hops(self, path: list[Hop], done: set[str]) -> None:
+        me = self._host.name
+        before: Hop | None = None
+        for hop in path:
+            fed = before and before.lane.stage in self.old.owned and not self._dry(before, done)
+            unsent = any(outbox.buffer.packets for outbox in hop.outboxes.values())
+            if hop not in self._ended and not fed and not unsent:
+                self._ended.add(hop)
+                if me in self._senders[hop]:
+                    self._senders[hop].discard(me)
+                    for peer in hop.outboxes:
+                        self._host.link(peer).notify(Kind.END, hop.lane)
+            before = hop
+
+    def _give(self, name: str) -> None:
+        self._to_give.discard(name)
+        me, old, new = self._host.name, self.old.stages[name], self.new.stages.get(name)
+        worker = self.old.workers.get(name)
+        mine = buckets_of(old, me)
+        # Without a switch the other cores expect nothing, and would not take it.
+        reachable = self.peers if self.phase >= Phase.SWITCHED else set()
+        for core in new.owners if new else ():
+            assert new
+            moving = mine & buckets_of(new, core)
+            if not moving.any() or (core != me and core not in reachable):
+                continue
+            body = bytearray()
+            if _continues(old, new) and not (core == me and worker is self.new.workers.get(name)):
+                if isinstance(worker, Port):
+                    body += worker.export()
+                elif worker:
+                    body = state.give(worker, self._chain, moving, moving.sum() / mine.sum())
+                    mine = mine & ~moving
+            lane = Lane(self._chain, self.new.route.epoch, stage=name)
+            if core == me:
+                self.hear(me, Kind.STATE, lane, body)
+            else:
+                self._host.link(core).notify(Kind.STATE, lane, body)
+        if isinstance(worker, Element) and worker.flows is not None:
+            stays = new is not None and worker is self.new.workers.get(name)
+            left = ~buckets_of(new, me) if new and stays else None
+            state.retire(worker, self._chain, worker.flows.take(self._chain, left))
+
+    def _adopt(self, stage: str, body: bytearray) -> None:
+        worker = self.new.workers.get(stage)
+        if isinstance(worker, Port):
+            worker.adopt(bytes(body))
+        elif worker:
+            tally = self.new.hops_into(stage)[0].task.tally
+            tally.events.update(state.receive(worker, self._chain, body))
+
+    def _release(self, stage: str, now: float) -> None:
+        del self._donors[stage]
+        self.held_seconds = now - self._switched if self._switched else 0
+        for hop in self.new.hops_into(stage):
+            hop.held = False

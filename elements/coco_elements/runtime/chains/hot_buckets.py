@@ -1,0 +1,35 @@
+"""Finds the flow buckets that carry far more than their share, which no even split would help."""
+
+import numpy as np
+
+from coco_elements.protocol.plan import BUCKETS
+from coco_elements.sdk import Batch, Int64s, Packets, kernel
+
+# Handling a packet at all costs about as much as this many of its bytes.
+_PACKET_WEIGHT = 512
+_HOT = 0.02
+_ENOUGH = 100 * _PACKET_WEIGHT
+
+
+@kernel
+def _count(packets: Packets, weights: Int64s) -> None:
+    for i in range(len(packets)):
+        weights[packets[i]["bucket"]] += packets[i]["length"] + _PACKET_WEIGHT
+
+
+class Census:
+    def __init__(self) -> None:
+        self._weights = np.zeros(BUCKETS, np.int64)
+
+    def add(self, batch: Batch) -> None:
+        _count(batch.packets, self._weights)
+
+    def age(self) -> None:
+        self._weights >>= 1
+
+    def hot(self) -> dict[int, float]:
+        """Each hot bucket's fraction of the recent traffic."""
+        if (total := int(self._weights.sum())) < _ENOUGH:
+            return {}
+        buckets = np.flatnonzero(self._weights > _HOT * total).tolist()
+        return {bucket: int(self._weights[bucket]) / total for bucket in buckets}

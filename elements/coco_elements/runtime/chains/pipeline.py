@@ -1,0 +1,89 @@
+"""One epoch of one chain, as this core sees it: its hops in both directions."""
+
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from coco_elements.ports.base import Port
+from coco_elements.protocol.plan import BUCKETS, ElementPlan, Route, Stage
+from coco_elements.runtime.chains.hop import Hop, bucket_owners
+from coco_elements.runtime.context import Host
+from coco_elements.runtime.links.framing import Lane
+from coco_elements.runtime.links.sender import LinkCounts
+from coco_elements.runtime.scheduler import Task
+from coco_elements.sdk import Element
+from coco_elements.sdk.headers import Parser
+from coco_elements.sdk.jit import Bools
+
+
+def buckets_of(stage: Stage, core: str) -> Bools:
+    if core not in stage.owners:
+        return np.zeros(BUCKETS, np.bool_)
+    return np.asarray(bucket_owners(stage) == stage.owners.index(core))
+
+
+class Pipeline:
+    def __init__(
+        self,
+        chain: str,
+        route: Route,
+        tasks: Mapping[str, Task],
+        counts: LinkCounts,
+        parser: Parser,
+        host: Host,
+    ) -> None:
+        self.route = route
+        self.stages = {stage.name: stage for stage in route.stages}
+        self.owned = {stage.name for stage in route.stages if host.name in stage.owners}
+        self.workers: dict[str, Element[Any] | Port[Any] | None] = {}
+        self.errors: dict[str, str] = {}
+        # By direction (forward, then backward), in the order that packets take them.
+        self.paths: list[list[Hop]] = []
+        for backward, stages in ((False, route.stages[1:]), (True, route.stages[-2::-1])):
+            path = [
+                Hop(
+                    Lane(chain, route.epoch, backward, s.name),
+                    s,
+                    tasks[s.name],
+                    counts,
+                    parser,
+                    host,
+                )
+                for s in stages
+            ]
+            for hop, following in pairwise(path):
+                hop.next = following
+            self.paths.append(path)
+        self.hops = {(h.lane.backward, h.lane.stage): h for path in self.paths for h in path}
+        for (backward, name), hop in self.hops.items():
+            if opposite := self.hops.get((not backward, name)):
+                hop.back = opposite.next
+        for stage in route.stages:
+            if isinstance(stage.work, ElementPlan) and host.name in stage.owners:
+                built = host.elements[stage.work]
+                if isinstance(built, str):
+                    self.errors[stage.name] = built
+                else:
+                    self.staff(stage.name, built)
+
+    def hops_into(self, stage: str) -> list[Hop]:
+        return [hop for backward in (False, True) if (hop := self.hops.get((backward, stage)))]
+
+    def staff(self, stage: str, worker: Element[Any] | Port[Any] | None) -> None:
+        self.workers[stage] = worker
+        self.errors.pop(stage, None)
+        for hop in self.hops_into(stage):
+            hop.worker = worker
+
+    @property
+    def queued(self) -> int:
+        hops = self.hops.values()
+        return sum(hop.parking.packets + sum(b.packets for b in hop.buffers) for hop in hops)
+
+    @property
+    def divided(self) -> list[Hop]:
+        """The hops into replicas that must know their part of the traffic."""
+        replicas = (hop for hop in self.hops.values() if hop.outboxes)
+        return [hop for hop in replicas if isinstance(hop.worker, Element) and hop.worker.part_by]

@@ -1,0 +1,119 @@
+"""A port on this core, and the job that takes its frames into the chain.
+
+A port is not read while the chain's first buffer is full. That is the one place where overload
+costs packets: they overflow before they are received, and are counted here.
+"""
+
+from collections.abc import Hashable
+from typing import Any
+
+from coco_elements.ports.base import Port
+from coco_elements.ports.generator import GeneratorPort
+from coco_elements.ports.interface import InterfacePort
+from coco_elements.ports.nsh import NshPort
+from coco_elements.ports.pcap import PcapPort
+from coco_elements.ports.sockets.socket_port import SocketPort
+from coco_elements.ports.vxlan import VxlanPort
+from coco_elements.protocol.plan import (
+    GeneratorPlan,
+    InterfacePlan,
+    NshPlan,
+    PortPlan,
+    TunnelPlan,
+    VxlanPlan,
+)
+from coco_elements.runtime.chains.hop import Hop
+from coco_elements.runtime.chains.hot_buckets import Census
+from coco_elements.runtime.context import Host
+from coco_elements.runtime.poller import EDGES, WRITE
+from coco_elements.runtime.scheduler import Task
+from coco_elements.sdk.headers import Parser
+
+
+def identity(plan: PortPlan) -> Hashable:
+    """Plans with one identity differ only in what an open port can change."""
+    if isinstance(plan, TunnelPlan):
+        return plan.kind, plan.listen_port
+    if isinstance(plan, InterfacePlan):
+        return plan.kind, plan.name
+    return plan.kind if isinstance(plan, GeneratorPlan) else plan
+
+
+class Entry:
+    def __init__(
+        self, chain: str, plan: PortPlan, task: Task, parser: Parser, census: Census, host: Host
+    ) -> None:
+        """Raises OSError when the port cannot be opened."""
+        self.task = task
+        self.last_run = 0
+        self.first: Hop | None = None
+        self._census, self._host = census, host
+        self._shed = 0
+        self.port: Port[Any]
+        if isinstance(plan, VxlanPlan):
+            self.port = VxlanPort(chain, plan, task.tally, parser, host.address)
+        elif isinstance(plan, NshPlan):
+            self.port = NshPort(chain, plan, task.tally, parser, host.address)
+        elif isinstance(plan, InterfacePlan):
+            self.port = InterfacePort(chain, plan, task.tally, parser)
+        elif isinstance(plan, GeneratorPlan):
+            self.port = GeneratorPort(chain, plan, task.tally, parser)
+        else:
+            self.port = PcapPort(chain, plan, task.tally, parser)
+        if (fd := self.port.fileno()) is not None:
+            host.poller.watch(fd, EDGES, self._on_event)
+
+    @property
+    def path(self) -> object:
+        return self.first.path if self.first else None
+
+    def tick(self, now: float) -> float | None:
+        if not self._host.receiving:
+            return None
+        delay = self.port.tick(now)
+        if self.port.readable:
+            self._host.scheduler.waiting.add(self)
+        return delay
+
+    def runnable(self) -> bool:
+        return self._host.receiving and self.first is not None and not self.first.full()
+
+    def run(self) -> Hop | None:
+        batch = self.port.receive()
+        if self.port.readable:
+            self.count_overflow()
+        else:
+            self._host.scheduler.waiting.discard(self)
+        if batch and self.first:
+            batch.weight = 1 + self._shed / len(batch)
+            self._shed = 0
+            task = self.task
+            task.packets += len(batch)
+            task.bytes += batch.size
+            task.offered_packets += len(batch) * batch.weight
+            task.offered_bytes += batch.size * batch.weight
+            self._census.add(batch)
+            if isinstance(self.port, SocketPort):
+                self._host.gathering.note(len(batch), batch.size, self.port.socket.room)
+            self.first.push(batch)
+        # A socket is emptied first, since the kernel keeps far less than a buffer does.
+        return self.first if self.port.fileno() is None else None
+
+    def count_overflow(self) -> None:
+        count = self.port.overflow()
+        self.task.tally.refuse("overload", count)
+        self._shed += count
+
+    def close(self) -> None:
+        self.count_overflow()
+        self._host.scheduler.waiting.discard(self)
+        if (fd := self.port.fileno()) is not None:
+            self._host.poller.forget(fd)
+        self.port.close()
+
+    def _on_event(self, events: int) -> None:
+        if events & WRITE:
+            self.port.resume()
+        if events & ~WRITE:
+            self.port.readable = True
+            self._host.scheduler.waiting.add(self)

@@ -1,0 +1,41 @@
+"""What the chains on a core have in common: its name, links, scheduler and element instances."""
+
+from typing import Protocol
+
+from coco_elements.factory import Built
+from coco_elements.protocol.plan import ElementPlan, Peer
+from coco_elements.runtime.buffer import Bounds
+from coco_elements.runtime.coalescing import Gathering
+from coco_elements.runtime.links.sender import Link
+from coco_elements.runtime.poller import Poller
+from coco_elements.runtime.scheduler import Scheduler
+
+
+class Parked(Protocol):
+    def look_after_parked(self, now: float) -> None: ...
+
+
+class Host:
+    def __init__(self, name: str, address: str, token: str, capacity: float) -> None:
+        self.name = name
+        self.address = address  # that ports listen on
+        self.poller = Poller()
+        self.scheduler = Scheduler(capacity)
+        self.gathering = Gathering()
+        self.bounds = Bounds()
+        self.elements: dict[ElementPlan, Built] = {}
+        self.links: dict[str, Link] = {}
+        self.parked: set[Parked] = set()  # hops add and remove themselves
+        self.receiving = True  # false once the core is draining
+        self._token = token
+
+    def link(self, peer: str) -> Link:
+        if peer not in self.links:
+            self.links[peer] = Link(self.name, peer, self._token, self.poller)
+        return self.links[peer]
+
+    def aim_links(self, wanted: set[str], addresses: dict[str, Peer]) -> None:
+        for peer in self.links.keys() - wanted:
+            self.links.pop(peer).close()
+        for peer in wanted:
+            self.link(peer).aim(addresses.get(peer))

@@ -1,0 +1,1 @@
+"""The TCP connections that carry packets and handover messages between cores."""

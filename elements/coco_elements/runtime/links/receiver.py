@@ -1,0 +1,115 @@
+"""The receiving end of links: admits peers that hold the token, and hands on what they send."""
+
+import hmac
+import socket
+import time
+from collections import deque
+from typing import Protocol
+
+from coco_elements.runtime.links import framing
+from coco_elements.runtime.links.framing import Kind, Lane
+from coco_elements.runtime.links.transport import Stream
+from coco_elements.runtime.poller import READ, Poller
+from coco_elements.sdk import Batch
+
+_HELLO_SECONDS = 2.0
+_MAX_STRANGERS = 64
+
+
+class Receiver(Protocol):
+    def admit(self, lane: Lane, batch: Batch, waited: float) -> bool:
+        """Takes a batch, or says that it must wait."""
+
+    def hear(self, peer: str, kind: Kind, lane: Lane, body: bytearray) -> None: ...
+
+
+class _Caller:
+    def __init__(self, connection: socket.socket, listener: "Listener") -> None:
+        self._listener = listener
+        self.stream = Stream(connection, listener.poller, self._on_message)
+        self.since = time.monotonic()
+        self._peer = ""
+        # Batches with their time of arrival; None stands for the lane's end.
+        self._inboxes: dict[Lane, deque[tuple[Batch, float] | None]] = {}
+
+    @property
+    def waiting(self) -> bool:
+        return bool(self._inboxes)
+
+    def deliver(self, now: float) -> bool:
+        receiver, moved = self._listener.receiver, False
+        for lane, inbox in list(self._inboxes.items()):
+            while inbox:
+                if (entry := inbox[0]) is None:
+                    receiver.hear(self._peer, Kind.END, lane, bytearray())
+                elif receiver.admit(lane, entry[0], now - entry[1]):
+                    self.stream.say(Kind.CREDIT, lane)
+                else:
+                    break
+                inbox.popleft()
+                moved = True
+            else:
+                del self._inboxes[lane]
+        self.stream.flush()
+        return moved
+
+    def _on_message(self, kind: Kind, lane: Lane, body: bytearray) -> None:
+        if not self.stream.trusted:
+            expected = framing.proof(self._listener.token, lane.stage, self._listener.core)
+            if kind != Kind.HELLO or not hmac.compare_digest(body, expected):
+                raise PermissionError("the peer does not hold the pool's token")
+            self.stream.trusted, self._peer = True, lane.stage
+            self.stream.say(Kind.WELCOME, lane)
+        elif kind == Kind.PACKETS:
+            batch, inbox = framing.read_batch(lane, body), self._inboxes.setdefault(lane, deque())
+            if inbox and inbox[0]:
+                batch.pass_weight_to(inbox[0][0])
+            inbox.append((batch, time.monotonic()))
+        elif kind == Kind.END:
+            self._inboxes.setdefault(lane, deque()).append(None)
+        else:
+            self._listener.receiver.hear(self._peer, kind, lane, body)
+
+
+class Listener:
+    def __init__(
+        self, server: socket.socket, core: str, token: str, poller: Poller, receiver: Receiver
+    ) -> None:
+        self.core, self.token, self.poller, self.receiver = core, token, poller, receiver
+        self._server = server
+        self._callers: list[_Caller] = []
+        server.setblocking(False)
+        poller.watch(server.fileno(), READ, self._accept)
+
+    @property
+    def waiting(self) -> bool:
+        return any(caller.waiting for caller in self._callers)
+
+    def deliver(self, now: float) -> bool:
+        """Hands waiting batches on, and says whether any went."""
+        moved = False
+        for caller in self._callers[:]:
+            if not caller.stream.trusted and now - caller.since > _HELLO_SECONDS:
+                caller.stream.close()
+            if caller.stream.closed:
+                # Its sender counts what was not taken as lost.
+                self._callers.remove(caller)
+            else:
+                moved |= caller.deliver(now)
+        return moved
+
+    def close(self) -> None:
+        for caller in self._callers:
+            caller.stream.close()
+        self.poller.forget(self._server.fileno())
+        self._server.close()
+
+    def _accept(self, _: int) -> None:
+        try:
+            connection, _address = self._server.accept()
+        except OSError:
+            return
+        strangers = [caller for caller in self._callers if not caller.stream.trusted]
+        if len(strangers) >= _MAX_STRANGERS:
+            strangers[0].stream.close()
+        self._callers.append(_Caller(connection, self))

@@ -1,0 +1,145 @@
+"""The sending end of a link: ordered batches to one peer, as fast as it gives credit."""
+
+import socket
+from collections import deque
+from dataclasses import dataclass, field
+
+from coco_elements.ports.base import BATCH, Tally
+from coco_elements.protocol.plan import Peer
+from coco_elements.runtime.buffer import Buffer
+from coco_elements.runtime.links import framing
+from coco_elements.runtime.links.framing import Kind, Lane
+from coco_elements.runtime.links.transport import Stream
+from coco_elements.runtime.poller import Poller
+
+# What a lane may have on the way. It covers a few milliseconds of a peer's silence.
+_WINDOW_PACKETS = 2048
+_WINDOW_BYTES = 1 << 20
+# With this many batches unconfirmed the peer is busy, and is sent only full ones.
+_EAGER = 2
+_RETRY_SECONDS = 0.05
+_CONNECT_SECONDS = 2.0
+
+
+@dataclass
+class LinkCounts:
+    """One chain's packets to and from other cores."""
+
+    sent: int = 0
+    received: int = 0
+    on_the_way: int = 0  # sent, and not yet taken by the peer
+
+
+@dataclass(eq=False)
+class Outbox:
+    """One lane's packets for one peer. They count as queued here until the peer takes them."""
+
+    lane: Lane
+    buffer: Buffer
+    tally: Tally
+    counts: LinkCounts
+    unconfirmed: deque[tuple[int, int]] = field(default_factory=deque)  # packets and bytes
+    packets: int = 0
+    bytes: int = 0
+
+
+class Link:
+    def __init__(self, core: str, peer: str, token: str, poller: Poller) -> None:
+        self._hello = Lane("", stage=core), framing.proof(token, core, peer)
+        self._poller = poller
+        self._address: Peer | None = None
+        self._stream: Stream | None = None
+        self._attempted = 0.0
+        self.connected = False
+        self._busy: dict[Lane, Outbox] = {}
+        # Said again on every new connection, so that a broken one loses none of them.
+        self._notices: dict[tuple[Kind, Lane], bytes | bytearray] = {}
+
+    def aim(self, address: Peer | None) -> None:
+        if address != self._address:
+            self.close()
+            self._address, self._attempted = address, 0
+
+    def wake(self, outbox: Outbox) -> None:
+        self._busy[outbox.lane] = outbox
+
+    def notify(self, kind: Kind, lane: Lane, body: bytes | bytearray = b"") -> None:
+        self._notices.pop((kind, lane), None)
+        self._notices[kind, lane] = body
+        if self._stream and self.connected:
+            self._stream.say(kind, lane, body)
+
+    def withdraw(self, chain: str) -> None:
+        """Forgets a chain's notices."""
+        self._notices = {key: v for key, v in self._notices.items() if key[1].chain != chain}
+
+    def flush(self, now: float) -> bool:
+        """Sends what there is credit for, and says whether there was any."""
+        stream = self._stream
+        if stream is None or stream.closed or not self.connected:
+            self._connect(now)
+            return False
+        moved = False
+        for outbox in self._busy.values():
+            while (
+                outbox.buffer.packets
+                and outbox.packets < _WINDOW_PACKETS
+                and outbox.bytes < _WINDOW_BYTES
+                and (len(outbox.unconfirmed) < _EAGER or outbox.buffer.packets >= BATCH)
+            ):
+                batch = outbox.buffer.pop(_WINDOW_PACKETS)
+                stream.write(framing.write_batch(outbox.lane, batch))
+                outbox.unconfirmed.append((len(batch), batch.size))
+                outbox.packets += len(batch)
+                outbox.bytes += batch.size
+                outbox.counts.on_the_way += len(batch)
+                moved = True
+        stream.flush()
+        return moved
+
+    def close(self) -> None:
+        if self._stream:
+            self._stream.close()
+        self._stream, self.connected = None, False
+        # The peer discards what it has not taken, so these are lost, and counted here alone.
+        for outbox in self._busy.values():
+            if outbox.packets:
+                outbox.tally.drops["link_lost"] += outbox.packets
+                outbox.counts.on_the_way -= outbox.packets
+            outbox.unconfirmed.clear()
+            outbox.packets = outbox.bytes = 0
+        self._busy = {lane: box for lane, box in self._busy.items() if box.buffer.packets}
+
+    def _connect(self, now: float) -> None:
+        if self._stream and (self._stream.closed or now - self._attempted > _CONNECT_SECONDS):
+            self.close()
+        if not self._stream and self._address and now - self._attempted >= _RETRY_SECONDS:
+            self._attempted = now
+            host = self._address.host
+            connection = socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET)
+            connection.setblocking(False)
+            try:
+                connection.connect_ex((host, self._address.port))
+            except OSError:
+                connection.close()
+                return
+            self._stream = Stream(connection, self._poller, self._on_message)
+            self._stream.say(Kind.HELLO, *self._hello)
+        if self._stream:
+            self._stream.flush()
+
+    def _on_message(self, kind: Kind, lane: Lane, _: bytearray) -> None:
+        if kind == Kind.WELCOME and self._stream:
+            self.connected = True
+            for (notice, about), body in self._notices.items():
+                self._stream.say(notice, about, body)
+        elif kind == Kind.CREDIT and (outbox := self._busy.get(lane)) and outbox.unconfirmed:
+            packets, size = outbox.unconfirmed.popleft()
+            outbox.packets -= packets
+            outbox.bytes -= size
+            outbox.counts.on_the_way -= packets
+            outbox.counts.sent += packets
+            if not outbox.unconfirmed and not outbox.buffer.packets:
+                del self._busy[lane]
+        else:
+            raise ValueError(f"unexpected {kind.name} on a link")

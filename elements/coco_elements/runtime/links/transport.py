@@ -1,0 +1,132 @@
+"""Messages over one TCP connection, without ever blocking."""
+
+import socket
+import struct
+from collections import deque
+from collections.abc import Callable
+from itertools import islice
+
+from coco_elements.runtime.links import framing
+from coco_elements.runtime.links.framing import HEADER, Kind, Lane
+from coco_elements.runtime.poller import READ, WRITE, Poller
+
+_CHUNK = 1 << 13  # What does not fit is read straight into its place, and spared two copies.
+_BEFORE_HELLO = 1024
+_MAX_BODY = 1 << 30
+# A peer that has gone without a word is given up after this long.
+_SILENCE_SECONDS = 10
+
+
+class Stream:
+    def __init__(
+        self,
+        connection: socket.socket,
+        poller: Poller,
+        on_message: Callable[[Kind, Lane, bytearray], None],
+    ) -> None:
+        connection.setblocking(False)
+        connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        for option, value in (
+            (socket.TCP_NODELAY, 1),
+            (socket.TCP_KEEPIDLE, 2),
+            (socket.TCP_KEEPINTVL, 2),
+            (socket.TCP_USER_TIMEOUT, _SILENCE_SECONDS * 1000),
+        ):
+            connection.setsockopt(socket.IPPROTO_TCP, option, value)
+        self.closed = False
+        self.trusted = False  # until then, only small messages are read
+        self._socket = connection
+        self._poller = poller
+        self._on_message = on_message
+        self._output: deque[memoryview] = deque()
+        self._congested = False
+        self._input = b""
+        # A message whose body is being read straight into its final place.
+        self._partial: tuple[Kind, Lane, bytearray] | None = None
+        self._filled = 0
+        poller.watch(connection.fileno(), READ, self._on_event)
+
+    @property
+    def idle(self) -> bool:
+        return not self._output
+
+    def say(self, kind: Kind, lane: Lane, body: bytes | bytearray = b"") -> None:
+        self._output.append(memoryview(framing.head(kind, lane, len(body))))
+        if body:
+            self._output.append(memoryview(body))
+
+    def write(self, parts: list[memoryview]) -> None:
+        self._output.extend(parts)
+
+    def flush(self) -> None:
+        while self._output and not self._congested and not self.closed:
+            try:
+                sent = self._socket.sendmsg(islice(self._output, 256))
+            except BlockingIOError:
+                self._congested = True
+                self._poller.watch(self._socket.fileno(), READ | WRITE, self._on_event)
+                return
+            except OSError:
+                self._read()  # Credit that came before the end still counts.
+                self.close()
+                return
+            while self._output and sent >= len(self._output[0]):
+                sent -= len(self._output.popleft())
+            if sent:
+                self._output[0] = self._output[0][sent:]
+
+    def close(self) -> None:
+        if not self.closed:
+            self.closed = True
+            self._poller.forget(self._socket.fileno())
+            self._socket.close()
+
+    def _on_event(self, events: int) -> None:
+        if events & WRITE:
+            self._congested = False
+            self._poller.watch(self._socket.fileno(), READ, self._on_event)
+        if events & ~WRITE:
+            self._read()
+
+    def _read(self) -> None:
+        try:
+            for _ in range(16):
+                if not (self._read_body() if self._partial else self._read_chunk()):
+                    return
+        except BlockingIOError:
+            return
+        except (OSError, ValueError, struct.error):
+            self.close()
+
+    def _read_body(self) -> bool:
+        assert self._partial
+        message = self._partial
+        if not (count := self._socket.recv_into(memoryview(message[2])[self._filled :])):
+            raise ConnectionResetError
+        self._filled += count
+        if self._filled < len(message[2]):
+            return False
+        self._partial = None
+        self._on_message(*message)
+        return True
+
+    def _read_chunk(self) -> bool:
+        if not (chunk := self._socket.recv(_CHUNK)):
+            raise ConnectionResetError
+        data, at = memoryview(self._input + chunk), 0
+        while len(data) - at >= HEADER.size:
+            kind, name_size, size = HEADER.unpack_from(data, at)
+            if name_size + size > (_MAX_BODY if self.trusted else _BEFORE_HELLO):
+                raise ValueError("message too long")
+            start = at + HEADER.size + name_size
+            if start > len(data):
+                break
+            lane = Lane.decode(bytes(data[at + HEADER.size : start]))
+            at = min(start + size, len(data))
+            if at - start == size:
+                self._on_message(Kind(kind), lane, bytearray(data[start:at]))
+            else:
+                self._partial, self._filled = (Kind(kind), lane, bytearray(size)), at - start
+                self._partial[2][: self._filled] = data[start:at]
+        self._input = bytes(data[at:])
+        return len(chunk) == _CHUNK
