@@ -24,10 +24,10 @@ test-cluster: $(INSTALLED)
 	$(BIN)/pytest tests/e2e -v --maxfail=3 -o timeout_func_only=true
 
 cluster: $(INSTALLED)
-	$(BIN)/python -m tests.cluster up
+	$(BIN)/python -m testbed.cluster up
 
 cluster-down: $(INSTALLED)
-	$(BIN)/python -m tests.cluster down
+	$(BIN)/python -m testbed.cluster down
 
 # The image is tagged with its own id, so that a rebuilt one always rolls out. Of four CPUs one is
 # reserved, two go to the demo's cores and kind's own pods ask for 950m, so the operator asks little.

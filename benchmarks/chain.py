@@ -2,10 +2,10 @@
 
 from statistics import median
 
-from benchmarks.results import result, write
-from benchmarks.rig import pinned_rig
-from benchmarks.traffic import SINK, SIZES, delivered, source, three_functions, watch
-from tests.support.cores import route
+from benchmarks.support.pinned_cores import pinned_rig
+from benchmarks.support.results import result, write
+from benchmarks.support.traffic import SINK, SIZES, delivered, source, three_functions, watch
+from testbed.cores import route
 
 ROUNDS = 3
 

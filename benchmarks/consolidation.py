@@ -3,12 +3,12 @@
 import time
 from collections import Counter
 
-from benchmarks.results import result, write
-from benchmarks.rig import pinned_rig
-from benchmarks.traffic import SINK, SIZES, delivered, source, three_functions, watch
+from benchmarks.support.pinned_cores import pinned_rig
+from benchmarks.support.results import result, write
+from benchmarks.support.traffic import SINK, SIZES, delivered, source, three_functions, watch
 from coco.demo.experiment import median
 from coco_elements.protocol.plan import EGRESS
-from tests.support.cores import route
+from testbed.cores import route
 
 # Far from what any of the cores can carry, so that latency is not that of a queue.
 LIGHT_PPS = 100_000

@@ -14,11 +14,11 @@ import time
 import urllib.request
 from pathlib import Path
 
-from benchmarks.results import result, write
-from tests.cluster import machine, programs
-from tests.cluster.places import CHECKOUT
-from tests.cluster.shell import run, wait_for
-from tests.support.resources import chain, element, profile, text
+from benchmarks.support.results import result, write
+from testbed.cluster import machine, programs
+from testbed.cluster.constants import CHECKOUT
+from testbed.cluster.shell import run, wait_for
+from testbed.manifests import chain, element, profile, text
 
 STEADY_SECONDS = 60
 _WRITES = "POST", "PUT", "PATCH", "APPLY", "DELETE", "DELETECOLLECTION"
@@ -92,7 +92,7 @@ def measure(count):
     elements = [element(name, "p") for name in "abc"]
     chains = [chain(f"c{n}", *elements, throughput="2kpps") for n in range(count)]
     with Plane() as plane:
-        plane.start(sys.executable, "-m", "benchmarks.stand_ins", log=True)
+        plane.start(sys.executable, "-m", "benchmarks.support.fake_kubelet", log=True)
         flags = "--image=none", "--namespace=default", "--max-cores=1000", "--log-level=warning"
         command = sys.executable, "-m", "coco", "operator", "--health-address=127.0.0.1"
         operator = plane.start(*command, *flags, log=True)

@@ -4,15 +4,15 @@ import json
 import tempfile
 from pathlib import Path
 
-from benchmarks.command import coco
-from benchmarks.results import result, write
-from benchmarks.rig import pinned_rig
-from benchmarks.traffic import SINK, SIZES, delivered, source, typical_configs, watch
+from benchmarks.support.command import coco
+from benchmarks.support.pinned_cores import pinned_rig
+from benchmarks.support.results import result, write
+from benchmarks.support.traffic import SINK, SIZES, delivered, source, typical_configs, watch
 from coco.api.units import Load
 from coco.profiling.fit import Sample, fit
 from coco.profiling.measure import FRACTIONS, in_bursts
 from coco_elements.protocol.plan import EGRESS, INGRESS, NshPlan, VxlanPlan
-from tests.support.cores import free_port, route
+from testbed.cores import free_port, route
 
 
 def _elements():

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks import bars
-from benchmarks.results import OUT, result, write
+from benchmarks.support import bar_chart
+from benchmarks.support.results import OUT, result, write
 from coco.placement import baselines, graph, placer
 from coco.placement.cost_model import PAPER, NoRoom
 from coco.placement.problem import Task
 from coco.placement.solver.time_limit import Effort
-from tests.support.resources import chain, element, profile, requests
+from testbed.manifests import chain, element, profile, requests
 
 TRIALS, STRATEGIES = 1000, ("coco", "greedy", "random")
 BASE, SLOPE = 0.00048, 0.0042  # the paper's classifier
@@ -138,8 +138,8 @@ def main():
             results.append(result(f"{name}: {strategy} fails", rate, "%"))
     write("evaluation", results)
     charts = {"Delayed bytes, as a multiple of CoCo's": delayed, "Trials that fail, in %": failed}
-    print(bars.as_text(charts))
-    (OUT / "evaluation.svg").write_text(bars.as_svg(charts))
+    print(bar_chart.as_text(charts))
+    (OUT / "evaluation.svg").write_text(bar_chart.as_svg(charts))
 
 
 if __name__ == "__main__":

@@ -3,10 +3,10 @@
 import time
 from statistics import median
 
-from benchmarks.results import result, write
-from benchmarks.rig import pinned_rig
+from benchmarks.support.pinned_cores import pinned_rig
+from benchmarks.support.results import result, write
 from coco_elements.protocol.plan import ChainPlan, GeneratorPlan
-from tests.support.cores import element, route, until
+from testbed.cores import element, route, until
 
 FLOWS, PPS, MOVES = 10_000, 200_000, 40
 

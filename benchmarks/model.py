@@ -8,9 +8,9 @@ from collections import defaultdict
 from itertools import product
 
 from benchmarks.chain import on_one_core
-from benchmarks.results import result, write
-from benchmarks.rig import pinned_rig
-from benchmarks.traffic import SIZES, delivered, source, three_functions, watch
+from benchmarks.support.pinned_cores import pinned_rig
+from benchmarks.support.results import result, write
+from benchmarks.support.traffic import SIZES, delivered, source, three_functions, watch
 from coco.api.units import Load
 from coco.profiling.fit import Sample, fit
 from coco.profiling.measure import FRACTIONS, in_bursts

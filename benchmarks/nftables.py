@@ -16,11 +16,11 @@ from itertools import product
 from pathlib import Path
 from statistics import median
 
-from benchmarks import namespaces
-from benchmarks.results import result, write
-from benchmarks.traffic import BLOCKED, NAT_ADDRESSES, SIZES, three_functions
+from benchmarks.support import namespaces
+from benchmarks.support.results import result, write
+from benchmarks.support.traffic import BLOCKED, NAT_ADDRESSES, SIZES, three_functions
 from coco_elements.protocol.plan import InterfacePlan, VxlanPlan
-from tests.support.cores import Rig, route
+from testbed.cores import Rig, route
 
 PPS, SECONDS, ROUNDS = 150_000, 2, 3
 RULES = f"""table ip bench {{
@@ -64,7 +64,7 @@ def _arrived(namespace):
 
 def _measure(names, size, *port):
     namespaces.run(names[-2], "ethtool", "-K", "right", "tx-udp-segmentation", "off")
-    command = [*namespaces.inside(names[0]), sys.executable, "-m", "benchmarks.sender"]
+    command = [*namespaces.inside(names[0]), sys.executable, "-m", "benchmarks.support.sender"]
     words = [*command, *map(str, (size, PPS, *port))]
     with subprocess.Popen(words, stdout=subprocess.PIPE) as sender:
         try:

@@ -8,8 +8,8 @@ import tempfile
 import time
 from pathlib import Path
 
-from benchmarks import instances
-from benchmarks.results import result, write
+from benchmarks.support import instances
+from benchmarks.support.results import result, write
 from coco.control.decide.admission import decide
 from coco.control.layout import Layout
 from coco.control.settings import Settings
@@ -17,8 +17,8 @@ from coco.placement import placer
 from coco.placement.cost_model import PAPER, CostModel
 from coco.placement.solver.integer_program import Programme
 from coco.placement.solver.time_limit import Effort
-from tests.support.data import SHARED
-from tests.support.resources import requests, text
+from testbed.manifests import requests, text
+from testbed.paths import SHARED
 
 SECONDS = 10
 SIZES = 10, 20, 40, 100, 200, 500, 1000, 5000

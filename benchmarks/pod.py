@@ -2,12 +2,12 @@
 
 import time
 
-from benchmarks.results import result, write
-from benchmarks.traffic import typical_configs
-from tests.cluster import places
-from tests.cluster.shell import wait_for
-from tests.e2e.space import Space
-from tests.support.resources import chain, element
+from benchmarks.support.results import result, write
+from benchmarks.support.traffic import typical_configs
+from testbed.cluster import constants
+from testbed.cluster.shell import wait_for
+from testbed.manifests import chain, element
+from testbed.namespace import Space
 
 STARTS, IDLE_SECONDS, FLOWS = 3, 20, 100_000
 
@@ -28,7 +28,7 @@ def _start(space):
 
 
 def main():
-    if not places.KUBECONFIG.exists():
+    if not constants.KUBECONFIG.exists():
         print("pod: skipped, since it needs `make cluster`")
         return
     with Space() as space:

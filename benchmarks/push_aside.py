@@ -2,8 +2,8 @@
 
 from statistics import median
 
-from benchmarks.command import coco
-from benchmarks.results import result, write
+from benchmarks.support.command import coco
+from benchmarks.support.results import result, write
 
 RUNS = 5
 

@@ -2,9 +2,9 @@
 
 from concurrent.futures import ThreadPoolExecutor
 
-from benchmarks.command import coco
-from benchmarks.results import result, write
-from tests.support.data import SHARED
+from benchmarks.support.command import coco
+from benchmarks.support.results import result, write
+from testbed.paths import SHARED
 
 
 def main():

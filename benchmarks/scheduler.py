@@ -2,11 +2,11 @@
 
 import time
 
-from benchmarks.results import result, write
-from benchmarks.rig import pinned_rig
+from benchmarks.support.pinned_cores import pinned_rig
+from benchmarks.support.results import result, write
 from coco_elements.protocol.plan import ChainPlan, GeneratorPlan
-from tests.support.cores import element, route
-from tests.support.sharing import five_to_one
+from testbed.contention import five_to_one
+from testbed.cores import element, route
 
 CHAINS, SECONDS = 4, 5
 

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import yaml
 
-from tests.cluster import images, machine, programs
-from tests.cluster.shell import ClusterError, run
+from testbed.cluster import images, machine, programs
+from testbed.cluster.shell import ClusterError, run
 
 CHECKOUT = Path(__file__).resolve().parents[1]
 _CHART = CHECKOUT / "charts/coco"

@@ -3,7 +3,7 @@ import json
 import pytest
 
 from coco.manifests import loader
-from tests.support.resources import chain, element, profile, text
+from testbed.manifests import chain, element, profile, text
 
 RESOURCES = profile("p", 0.001), chain("web", element("a", "p", config={"default": "drop"}))
 CLEAN = text(*RESOURCES)

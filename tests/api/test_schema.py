@@ -5,9 +5,9 @@ from coco.api import crds, reference
 from coco.api.profile import Cost
 from coco.api.units import Load, parse_rate
 from coco.manifests import loader
-from tests.support.data import CHECKOUT
+from testbed.manifests import text
+from testbed.paths import CHECKOUT
 from tests.support.manual import page
-from tests.support.resources import text
 from tests.support.schema_cases import ACCEPTED, REFUSED
 
 

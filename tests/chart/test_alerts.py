@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from tests.support.data import CHECKOUT
+from testbed.paths import CHECKOUT
 from tests.support.manual import page
 
 CASES = Path(__file__).with_name("alerts.yaml")

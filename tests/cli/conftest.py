@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from tests.support.resources import text
+from testbed.manifests import text
 
 
 @pytest.fixture

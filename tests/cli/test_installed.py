@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from tests.support.data import CHECKOUT
+from testbed.paths import CHECKOUT
 
 
 def python(*arguments, **options):

@@ -8,9 +8,9 @@ import pytest
 from coco.cli.main import main
 from coco.cli.views import solver_progress
 from coco.placement.solver.time_limit import Progress
-from tests.support.cores import until
-from tests.support.data import CHECKOUT
-from tests.support.resources import chain, element, profile, text
+from testbed.cores import until
+from testbed.manifests import chain, element, profile, text
+from testbed.paths import CHECKOUT
 
 SHARED = element("e5", shared=True), element("e6", shared=True)
 TOPOLOGY_1 = [

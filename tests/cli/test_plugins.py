@@ -8,10 +8,10 @@ import sys
 import pytest
 
 from coco_elements.testing import Bench
-from tests.support.data import CHECKOUT
+from testbed.manifests import chain, element, profile, requests
+from testbed.packets import ARP, frame
+from testbed.paths import CHECKOUT
 from tests.support.manual import blocks, page
-from tests.support.packets import ARP, frame
-from tests.support.resources import chain, element, profile, requests
 
 EXAMPLE = CHECKOUT / "examples/plugin"
 FAULTY = """

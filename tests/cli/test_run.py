@@ -10,11 +10,12 @@ from pathlib import Path
 import pytest
 
 from coco_elements.capture import pcap_file
+from testbed.cores import udp_socket, until
+from testbed.manifests import chain, element, profile, text
+from testbed.packets import frame, vxlan
+from testbed.paths import CHECKOUT
 from tests.elements.test_captures import OBSERVERS, PACKETS
-from tests.support.cores import udp_socket, until
-from tests.support.data import CHECKOUT, shared
-from tests.support.packets import frame, vxlan
-from tests.support.resources import chain, element, profile, text
+from tests.support.data import shared
 
 WIDE = profile("wide", 0.5, "logger")  # Two of these at 1 MB/s need two cores.
 FILTERS = {

@@ -5,8 +5,8 @@ import yaml
 
 from coco.cli.inputs import load_series
 from coco.manifests.documents import SyntaxProblem
+from testbed.manifests import chain, element, profile
 from tests.support.data import shared
-from tests.support.resources import chain, element, profile
 
 HOT = [profile("p", 0.007), chain("c", element("a", "p"), throughput="100MB/s")]
 NO_IO = "--model=paper", "--headroom=0.2"

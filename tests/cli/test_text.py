@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 
 from coco.cli.main import main
 from coco.cli.views import chain_graph, log_format
-from tests.support.resources import chain, text
+from testbed.manifests import chain, text
 
 NASTY = '"/><script>\n\x1b[2J&\x00'
 

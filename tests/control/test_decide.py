@@ -5,7 +5,7 @@ from coco.control.layout import Layout
 from coco.control.settings import Settings
 from coco.placement.assignment import cores_of
 from coco.placement.cost_model import PAPER, CostModel
-from tests.support.resources import chain, element, profile, requests
+from testbed.manifests import chain, element, profile, requests
 
 DROP = {"default": "drop"}
 

@@ -4,7 +4,7 @@ from coco.control.decide import reservations
 from coco.control.decide.background import Decider
 from coco.control.layout import Layout
 from coco.control.settings import Settings
-from tests.support.resources import chain, requests
+from testbed.manifests import chain, requests
 
 
 def test_a_fault_in_the_placer_stalls_only_what_changed(monkeypatch):

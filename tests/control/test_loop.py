@@ -12,7 +12,7 @@ from coco.control.settings import Settings
 from coco.local.backend import LocalBackend
 from coco.local.run import Run
 from coco.scaling.scaler import Policy
-from tests.support.resources import chain, element, profile, requests
+from testbed.manifests import chain, element, profile, requests
 
 SETTINGS = Settings(
     policy=Policy(cooldown_seconds=0.5, quiet_seconds=2, trust_profiles=True), poll_seconds=0.1

@@ -5,7 +5,7 @@ from coco.control.layout import Layout
 from coco.control.settings import Settings
 from coco.placement.cost_model import PAPER
 from coco_elements.protocol.report import ChainReport, CoreReport
-from tests.support.resources import chain, element, profile, requests
+from testbed.manifests import chain, element, profile, requests
 
 ONE, TWO = "core-1", "core-2"
 

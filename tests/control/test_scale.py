@@ -5,7 +5,7 @@ from coco.control.decide.admission import decide
 from coco.control.decide.rollout import route_for
 from coco.control.layout import Live
 from coco.control.settings import Settings
-from tests.support.resources import chain, element, profile, requests
+from testbed.manifests import chain, element, profile, requests
 from tests.support.scaling import NO_IO, World
 
 

@@ -3,7 +3,7 @@
 import asyncio
 import threading
 
-from benchmarks import instances
+from benchmarks.support import instances
 from coco.control.decide import background, rollout
 from coco.control.decide.admission import decide
 from coco.control.decide.rebase import rebase
@@ -14,8 +14,8 @@ from coco.placement import affinity
 from coco.placement.assignment import cores_of
 from coco.placement.cost_model import PAPER, CostModel
 from coco_elements.protocol.report import ChainReport, CoreReport
+from testbed.manifests import chain, element, profile, requests
 from tests.control.test_decide import Namespace, sized
-from tests.support.resources import chain, element, profile, requests
 
 
 def homes(layout):

@@ -11,11 +11,11 @@ import pytest
 import yaml
 
 from coco_elements.capture.pcap_file import Frame
+from testbed.manifests import chain, element
+from testbed.packets import frame
+from testbed.paths import CHECKOUT
 from tests.cli.test_run import write_capture
-from tests.support.data import CHECKOUT
 from tests.support.manual import PAGES, blocks, page
-from tests.support.packets import frame
-from tests.support.resources import chain, element
 
 EVERYTHING = "\n".join(path.read_text() for path in PAGES)
 COMMANDS = [

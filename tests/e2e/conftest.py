@@ -2,10 +2,10 @@ import os
 
 import pytest
 
-from benchmarks.results import result, write
-from tests.cluster import lifecycle, machine
+from benchmarks.support.results import result, write
+from testbed.cluster import lifecycle, machine
+from testbed.namespace import Space
 from tests.e2e.hosts import Hosts
-from tests.e2e.space import Space
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -10,8 +10,8 @@ import time
 from itertools import pairwise
 from pathlib import Path
 
-from tests.cluster import network, places
-from tests.cluster.shell import run, wait_for
+from testbed.cluster import constants, network
+from testbed.cluster.shell import run, wait_for
 
 CLIENT, SERVER = "coco-client", "coco-server"
 OUTSIDE = {CLIENT: "198.18.0.100", SERVER: "198.18.0.101"}
@@ -27,7 +27,7 @@ class Hosts(contextlib.ExitStack):
     def __init__(self):
         super().__init__()
         for through, (name, address) in enumerate(OUTSIDE.items(), 1):
-            if (places.STATE / "namespaces" / name).exists():
+            if (constants.STATE / "namespaces" / name).exists():
                 network.remove(name)
             network.create_host(name, address, through)
             self.callback(network.remove, name)
@@ -42,7 +42,7 @@ class Hosts(contextlib.ExitStack):
             endpoint, vni = chain["status"][side], PORTS[side]["vxlan"]["vni"]
             address, port = endpoint["address"], endpoint["port"]
             if node_ports:
-                address, port = places.node_address(1), endpoint["nodePort"]
+                address, port = constants.node_address(1), endpoint["nodePort"]
             network.ip(
                 name,
                 f"link add vx0 type vxlan id {vni} dstport 4789 dev eth0 nolearning",
@@ -67,7 +67,7 @@ class Hosts(contextlib.ExitStack):
     def route_through(self, address):
         """Makes both hosts reach Services by way of this node."""
         for name in OUTSIDE:
-            network.ip(name, f"route replace {places.SERVICES} via {address}")
+            network.ip(name, f"route replace {constants.SERVICES} via {address}")
 
     def begin_pings(self):
         return Pings(self)

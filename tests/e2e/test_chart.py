@@ -2,12 +2,12 @@ import json
 
 import pytest
 
-from tests.cluster import lifecycle, places
-from tests.cluster.shell import helm, kubectl, wait_for
-from tests.e2e.space import operator
-from tests.support.resources import chain, element, profile
+from testbed.cluster import constants, lifecycle
+from testbed.cluster.shell import helm, kubectl, wait_for
+from testbed.manifests import chain, element, profile
+from testbed.namespace import operator
 
-CHART = places.CHECKOUT / "charts/coco"
+CHART = constants.CHECKOUT / "charts/coco"
 CRD = "servicechains.coco-sfc.io"
 
 
@@ -33,7 +33,7 @@ def test_bad_values_are_refused(value):
     ],
 )
 def test_the_operator_has_only_the_rights_that_it_needs(action, answer):
-    account = f"--as=system:serviceaccount:{places.NAMESPACE}:coco-operator"
+    account = f"--as=system:serviceaccount:{constants.NAMESPACE}:coco-operator"
     assert kubectl("auth", "can-i", *action.split(), account, check=False).stdout.strip() == answer
 
 

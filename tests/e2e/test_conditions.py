@@ -2,10 +2,10 @@
 
 import pytest
 
-from tests.cluster.shell import kubectl, wait_for
+from testbed.cluster.shell import kubectl, wait_for
+from testbed.manifests import chain, element, profile, text
+from testbed.namespace import condition
 from tests.e2e.chains import TRAFFIC
-from tests.e2e.space import condition
-from tests.support.resources import chain, element, profile, text
 from tests.support.schema_cases import ACCEPTED, REFUSED
 
 

@@ -4,11 +4,11 @@ import time
 
 import pytest
 
-from tests.cluster import node
-from tests.cluster.shell import kubectl, wait_for
+from testbed.cluster import node
+from testbed.cluster.shell import kubectl, wait_for
+from testbed.namespace import condition, leader, operator_down
 from tests.e2e.chains import filler, pod_with, start_web
 from tests.e2e.hosts import assert_intact
-from tests.e2e.space import condition, leader, operator_down
 
 
 def healed(space, pod):

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import yaml
 
-from tests.cluster import lifecycle, network, places
-from tests.cluster.shell import run, wait_for
+from testbed.cluster import constants, lifecycle, network
+from testbed.cluster.shell import run, wait_for
+from testbed.manifests import chain, element, profile
+from testbed.namespace import condition
 from tests.e2e.hosts import CLIENT, INSIDE, PORTS, SERVER, assert_intact
-from tests.e2e.space import condition
-from tests.support.resources import chain, element, profile
 
 WEB = sys.executable, Path(__file__).with_name("web.py")
 TRAFFIC = {"ingress": {"generator": {"rate": "2kpps"}}, "egress": {"sink": {}}}
@@ -131,7 +131,7 @@ def test_a_chain_runs_between_two_interfaces(space, hosts):
 
 
 def test_the_example_plug_in_runs_from_the_chains_image(space, image_tag):
-    folder = places.CHECKOUT / "examples/plugin"
+    folder = constants.CHECKOUT / "examples/plugin"
     costs, metered = yaml.safe_load_all((folder / "chain.yaml").read_text())
     metered["spec"]["image"] = lifecycle.load_plug_in(folder, image_tag)
     config = metered["spec"]["elements"][0]["config"]

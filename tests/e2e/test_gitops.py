@@ -7,15 +7,15 @@ import time
 import pytest
 import yaml
 
-from tests.cluster import control_plane, network, places
-from tests.cluster.shell import helm, run, wait_for
+from testbed.cluster import constants, control_plane, network
+from testbed.cluster.shell import helm, run, wait_for
+from testbed.manifests import chain, element, profile, text
+from testbed.namespace import leader
 from tests.e2e.chains import filler, start_web
 from tests.e2e.hosts import assert_intact
-from tests.e2e.space import leader
 from tests.support.manual import blocks, page
-from tests.support.resources import chain, element, profile, text
 
-EXAMPLES = places.CHECKOUT / "examples/gitops"
+EXAMPLES = constants.CHECKOUT / "examples/gitops"
 
 
 def lua(value):
@@ -68,14 +68,14 @@ def test_any_order_no_diff_and_argo_cds_view(space):
 def test_the_kustomize_example(space):
     folder = EXAMPLES / "kustomize/production"
     flux = yaml.safe_load((EXAMPLES / "flux/chains.yaml").read_text())
-    assert places.CHECKOUT / flux["spec"]["path"] == folder
+    assert constants.CHECKOUT / flux["spec"]["path"] == folder
     commands = blocks(page("gitops.md"), "sh")[0]
     assert "valid: 1 ServiceChain" in space.shell("bash", "-ec", commands).stdout
     replicas = space.wait("edge")["status"]["elements"]
     assert [replica["name"] for replica in replicas] == ["filter", "state", "flows"]
     *_, release = yaml.safe_load_all((EXAMPLES / "flux/operator.yaml").read_text())
     values = json.dumps(release["spec"]["values"])
-    rendered = helm("template", places.CHECKOUT / "charts/coco", "-f", "-", input=values).stdout
+    rendered = helm("template", constants.CHECKOUT / "charts/coco", "-f", "-", input=values).stdout
     assert "kind: PodDisruptionBudget" in rendered
 
 
@@ -106,7 +106,7 @@ def registry(tmp_path):
     commands = [
         ("docker-registry", "serve", tmp_path / "config.yml"),
         ("socat", f"UNIX-LISTEN:{socket},fork", f"TCP:127.0.0.1:{port}"),
-        *((*network.inside(places.node_name(n)), "socat", *listen) for n in places.NODES),
+        *((*network.inside(constants.node_name(n)), "socat", *listen) for n in constants.NODES),
     ]
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL, "start_new_session": True}
     with contextlib.ExitStack() as stack:
@@ -138,12 +138,12 @@ def test_a_release_is_installed_from_its_registry_under_traffic(
     def upgrade(*flags):
         old, started = {uid for uid, _ in space.pods().values()}, time.monotonic()
         source = f"oci://{registry}/charts/coco", "--version=9.9.9", "--plain-http"
-        options = "-n", places.NAMESPACE, "--reset-values", "--force-conflicts", "--wait"
-        helm("upgrade", places.RELEASE, *source, *options, *flags)
+        options = "-n", constants.NAMESPACE, "--reset-values", "--force-conflicts", "--wait"
+        helm("upgrade", constants.RELEASE, *source, *options, *flags)
         assert follow_upgrade(space, old) == 1
         return time.monotonic() - started
 
-    run("make", "-C", places.CHECKOUT, "release", f"REGISTRY={registry}", "VERSION=9.9.9")
+    run("make", "-C", constants.CHECKOUT, "release", f"REGISTRY={registry}", "VERSION=9.9.9")
     start_web(space, hosts)
     pings, transfer = hosts.begin_pings(), hosts.begin_transfer(megabytes=500, rate=0.2)
     note("upgrade of two cores: done", upgrade())

@@ -4,10 +4,10 @@ import json
 
 import pytest
 
-from benchmarks import instances
-from tests.cluster import places
-from tests.cluster.shell import kubectl
-from tests.support.resources import chain, element, profile, text
+from benchmarks.support import instances
+from testbed.cluster import constants
+from testbed.cluster.shell import kubectl
+from testbed.manifests import chain, element, profile, text
 
 THREE = [element(name, "p") for name in "abc"]
 CASES = {
@@ -21,7 +21,7 @@ CASES = {
 def test_it_places_as_the_checkout_does(space, tmp_path, name):
     (path := tmp_path / "chains.yaml").write_text(text(*CASES[name]))
     flags = f"--cores={3 if name == 'replicas' else 2}", "--model=paper", "-o", "json"
-    inside = "-n", places.NAMESPACE, "exec", "-i", "deployment/coco-operator", "--"
+    inside = "-n", constants.NAMESPACE, "exec", "-i", "deployment/coco-operator", "--"
     there = json.loads(kubectl(*inside, "coco", "plan", "-", *flags, input=path.read_text()).stdout)
     here = json.loads(space.shell("coco", "plan", path, *flags).stdout)
     assert there["optimal"]

@@ -2,12 +2,12 @@
 
 import json
 
-from tests.cluster import node
-from tests.cluster.shell import wait_for
+from testbed.cluster import node
+from testbed.cluster.shell import wait_for
+from testbed.manifests import profile
+from testbed.namespace import condition
 from tests.e2e.chains import PROFILES, web
 from tests.e2e.hosts import PORTS, assert_intact
-from tests.e2e.space import condition
-from tests.support.resources import profile
 
 
 def test_the_main_job(space, hosts):

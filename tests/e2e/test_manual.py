@@ -4,8 +4,8 @@ from xml.etree import ElementTree
 
 import yaml
 
-from tests.cluster import places
-from tests.cluster.shell import run, wait_for
+from testbed.cluster import constants
+from testbed.cluster.shell import run, wait_for
 from tests.e2e.hosts import CLIENT, OUTSIDE, SERVER
 from tests.support.manual import blocks, page
 
@@ -13,14 +13,14 @@ from tests.support.manual import blocks, page
 def test_the_quickstart(space, tmp_path):
     first, *steps, last = blocks(page("quickstart.md"), "sh")
     assert all("kind" in block for block in (first, last))
-    (tmp_path / "examples").symlink_to(places.CHECKOUT / "examples")
+    (tmp_path / "examples").symlink_to(constants.CHECKOUT / "examples")
     shown = space.shell("bash", "-ec", "\n".join([f"cd {tmp_path}", *steps])).stdout
     assert all(text in shown for text in ("core-2", "demo (100MB/s): Ready", "denied", "Running"))
     assert "demo/ids" in {node.text for node in ElementTree.parse(tmp_path / "demo.svg").iter()}
 
 
 def test_steering_by_vxlan(space, hosts):
-    text = (places.CHECKOUT / "examples/web.yaml").read_text()
+    text = (constants.CHECKOUT / "examples/web.yaml").read_text()
     text = text.replace("client.example", OUTSIDE[CLIENT])
     space.apply(yaml.safe_load(text.replace("server.example", OUTSIDE[SERVER])))
     space.wait("web")

@@ -11,11 +11,10 @@ from pathlib import Path
 
 import pytest
 
-from tests.cluster import control_plane, credentials, images, lifecycle, network, node, places
-from tests.cluster.shell import helm, kubectl, run, stop_daemon, wait_for
-from tests.e2e.chains import pod_with, start_web, web
-from tests.e2e.hosts import assert_intact
-from tests.e2e.space import (
+from testbed.cluster import constants, control_plane, credentials, images, lifecycle, network, node
+from testbed.cluster.shell import helm, kubectl, run, stop_daemon, wait_for
+from testbed.manifests import chain
+from testbed.namespace import (
     MADE,
     Space,
     leader,
@@ -25,9 +24,10 @@ from tests.e2e.space import (
     operator_metrics,
     operator_pods,
 )
-from tests.support.resources import chain
+from tests.e2e.chains import pod_with, start_web, web
+from tests.e2e.hosts import assert_intact
 
-IN_FABRIC = *network.inside(places.FABRIC), sys.executable
+IN_FABRIC = *network.inside(constants.FABRIC), sys.executable
 PUSH = """
 import http.client, sys
 core = http.client.HTTPConnection(sys.argv[1], 9400)
@@ -112,12 +112,12 @@ class Outside(contextlib.ExitStack):
         self._folder, self._image = folder, f"{images.REPOSITORY}:{image_tag}"
         self.order("")
         (folder / "token").write_text(operator("create", "token", "coco-operator"))
-        config = json.loads(places.KUBECONFIG.read_text())
+        config = json.loads(constants.KUBECONFIG.read_text())
         config["clusters"][0]["cluster"] = {"server": "http://127.0.0.1:8001"}
         config["users"][0]["user"] = {"token": "the proxy has it"}
         (folder / "kubeconfig").write_text(json.dumps(config))
         self.enter_context(operator_down())
-        server = f"https://{places.GATEWAY}:6443", credentials.PKI / "ca.crt"
+        server = f"https://{constants.GATEWAY}:6443", credentials.PKI / "ca.crt"
         script, files = Path(__file__).with_name("faulty_api.py"), ("token", "order")
         self._start(script, "8001", *server, *files, stdout=subprocess.PIPE).stdout.readline()
         self.start()
@@ -212,7 +212,7 @@ def test_nothing_hangs_with_the_operator_down(space, hosts, image_tag, note):
         kubectl("delete", "namespace", doomed.name, "--timeout=90s")
         note("namespace deleted, operator down: gone", time.monotonic() - started)
         started = time.monotonic()
-        helm("uninstall", places.RELEASE, "-n", places.NAMESPACE, "--wait", "--timeout=60s")
+        helm("uninstall", constants.RELEASE, "-n", constants.NAMESPACE, "--wait", "--timeout=60s")
         note("chart uninstalled, operator down: gone", time.monotonic() - started)
         assert (space.pods(), pings.end()[0]) == (pods, 0)
         space.kubectl("delete", "chains", "--all", "--timeout=20s")

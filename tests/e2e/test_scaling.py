@@ -5,11 +5,11 @@ import time
 
 import pytest
 
-from tests.cluster import lifecycle
-from tests.cluster.shell import wait_for
+from testbed.cluster import lifecycle
+from testbed.cluster.shell import wait_for
+from testbed.manifests import chain, element, profile, resource
+from testbed.namespace import condition
 from tests.e2e.hosts import PORTS, assert_intact
-from tests.e2e.space import condition
-from tests.support.resources import chain, element, profile, resource
 
 # One transfer is this many MB/s in each direction.
 RATE = 0.175

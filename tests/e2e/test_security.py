@@ -1,12 +1,12 @@
 import base64
 import json
 
-from tests.cluster import network, places
-from tests.cluster.shell import kubectl, run, wait_for
+from testbed.cluster import constants, network
+from testbed.cluster.shell import kubectl, run, wait_for
+from testbed.manifests import chain, element
+from testbed.namespace import Space, condition, operator
 from tests.e2e.chains import PROFILES, pod_with, web
 from tests.e2e.hosts import CLIENT, OUTSIDE, PORTS
-from tests.e2e.space import Space, condition, operator
-from tests.support.resources import chain, element
 
 STRANGER = """
 import http.client, socket, sys
@@ -22,7 +22,9 @@ def test_the_operator_passes_restricted():
     """Every test's namespace enforces the same on core pods."""
     label = "pod-security.kubernetes.io/enforce=restricted"
     assert operator("get", "pods", "-o", "name")
-    assert kubectl("label", "namespace", places.NAMESPACE, label, "--dry-run=server").stderr == ""
+    assert (
+        kubectl("label", "namespace", constants.NAMESPACE, label, "--dry-run=server").stderr == ""
+    )
 
 
 def test_strangers_are_refused_and_the_token_shows_nowhere(settings, space, hosts):
@@ -105,7 +107,7 @@ def test_a_chain_stays_in_its_namespace_and_to_the_allowed_images(settings, spac
         assert "example.com/*" in condition(refused, "Ready")["message"]
         space.wait("allowed", "Reconciling", reason="ImagePullFailed")
         assert other.get("chain", "unwatched")["status"] == {"observedGeneration": -1}
-        account = f"--as=system:serviceaccount:{places.NAMESPACE}:coco-operator"
+        account = f"--as=system:serviceaccount:{constants.NAMESPACE}:coco-operator"
         for action in ("create pods", "list configmaps", "create secrets"):
             answer = other.kubectl("auth", "can-i", *action.split(), account, check=False)
             assert answer.stdout.strip() == "no"

@@ -9,11 +9,11 @@ from xml.etree import ElementTree
 import pytest
 import yaml
 
-from tests.cluster import network, places
-from tests.cluster.shell import helm, kubectl, run, wait_for
-from tests.support.resources import chain, element
+from testbed.cluster import constants, network
+from testbed.cluster.shell import helm, kubectl, run, wait_for
+from testbed.manifests import chain, element
 
-DEMO = places.CHECKOUT / "examples/demo.yaml"
+DEMO = constants.CHECKOUT / "examples/demo.yaml"
 ASK = """
 import http.client, sys, urllib.parse
 server = http.client.HTTPConnection("127.0.0.1", 9090)
@@ -23,7 +23,7 @@ print(server.getresponse().read().decode())
 
 
 def test_the_workflows_main_job(space):
-    workflow = yaml.safe_load((places.CHECKOUT / ".github/workflows/kind.yaml").read_text())
+    workflow = yaml.safe_load((constants.CHECKOUT / ".github/workflows/kind.yaml").read_text())
     commands = [step.get("run") for step in workflow["jobs"]["main-job"]["steps"]]
     shown = space.shell(commands[commands.index("make kind") + 1]).stdout
     assert "packets a second leave the chain" in shown
@@ -90,7 +90,9 @@ def scrape_job(monitor, endpoint):
 
 
 def query(expression):
-    done = run(*network.inside(places.FABRIC), sys.executable, "-c", ASK, expression, check=False)
+    done = run(
+        *network.inside(constants.FABRIC), sys.executable, "-c", ASK, expression, check=False
+    )
     answer = json.loads(done.stdout if done.stdout.startswith("{") else "{}")
     assert answer.get("status") != "error", answer
     return answer.get("data", {}).get("result")
@@ -100,8 +102,10 @@ def test_every_dashboard_query_and_alert_finds_its_series(space, tmp_path):
     space.kubectl("apply", "-f", DEMO)
     space.wait("demo")
     values = "--set=monitoring.podMonitor=true,monitoring.alerts=true,monitoring.dashboard=true"
-    flags = values, "--set=monitoring.interval=1s", f"--namespace={places.NAMESPACE}"
-    rendered = helm("template", places.RELEASE, places.CHECKOUT / "charts/coco", *flags).stdout
+    flags = values, "--set=monitoring.interval=1s", f"--namespace={constants.NAMESPACE}"
+    rendered = helm(
+        "template", constants.RELEASE, constants.CHECKOUT / "charts/coco", *flags
+    ).stdout
     kinds = {}
     for item in filter(None, yaml.safe_load_all(rendered)):
         kinds.setdefault(item["kind"], []).append(item)
@@ -116,7 +120,7 @@ def test_every_dashboard_query_and_alert_finds_its_series(space, tmp_path):
     rules = kinds["PrometheusRule"][0]["spec"]["groups"][0]["rules"]
 
     command = "prometheus", "--config.file=prometheus.yml", "--storage.tsdb.path=data"
-    command = *network.inside(places.FABRIC), *command, "--web.listen-address=127.0.0.1:9090"
+    command = *network.inside(constants.FABRIC), *command, "--web.listen-address=127.0.0.1:9090"
     with subprocess.Popen(command, cwd=tmp_path) as server:
         try:
             for expression in queries:

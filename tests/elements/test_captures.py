@@ -6,9 +6,9 @@ import pytest
 
 from coco_elements.capture import pcap_file
 from coco_elements.testing import Bench
+from testbed.packets import frame
 from tests.support.data import shared
 from tests.support.elements import parsed
-from tests.support.packets import frame
 
 PACKETS = {
     "example.pcap": 4631,

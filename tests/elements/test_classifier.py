@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from coco_elements.testing import Bench
-from tests.support.packets import ARP, fragments, frame, ip, segment
+from testbed.packets import ARP, fragments, frame, ip, segment
 
 TELNET = {"action": "drop", "protocol": "tcp", "dstPorts": 23}
 NETWORKS = {

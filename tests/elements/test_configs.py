@@ -3,7 +3,7 @@ import pytest
 from coco.manifests.resolve import config_problems
 from coco_elements.registry import BUILTIN
 from coco_elements.testing import Bench
-from tests.support.packets import frame
+from testbed.packets import frame
 
 VIP = '"address": "10.0.0.1"'
 

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from coco_elements.sdk import state
 from coco_elements.testing import Bench
+from testbed.packets import ARP, frame
 from tests.support.elements import marks, parsed
-from tests.support.packets import ARP, frame
 
 PASSWD = [{"id": 7, "text": "/etc/passwd"}]
 

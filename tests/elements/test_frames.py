@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from coco_elements.ports.sockets import offload
+from testbed.packets import fragments, frame, ip, segment
 from tests.support.elements import parsed
-from tests.support.packets import fragments, frame, ip, segment
 
 PAIRS = [("10.0.0.1", "10.0.0.2"), ("fd00::1", "fd00::2")]
 

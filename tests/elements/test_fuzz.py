@@ -24,8 +24,8 @@ from coco_elements.sdk import Batch
 from coco_elements.sdk.batch import PACKET
 from coco_elements.sdk.headers import Parser
 from coco_elements.testing import Bench
+from testbed.packets import arp, error_about, fragments, frame, ip, nsh, ping, vxlan
 from tests.support.elements import parsed
-from tests.support.packets import arp, error_about, fragments, frame, ip, nsh, ping, vxlan
 
 ROUNDS = int(os.environ.get("COCO_FUZZ_ROUNDS", 150))
 A, B, BIG = "10.0.0.1", "10.0.0.2", bytes(700)

@@ -3,7 +3,7 @@ from collections import Counter
 import pytest
 
 from coco_elements.testing import Bench
-from tests.support.packets import answer, arp, ends, error_about, fragments, frame, ping, segment
+from testbed.packets import answer, arp, ends, error_about, fragments, frame, ping, segment
 
 CLIENT, VIP = "10.0.0.2", "192.0.2.100"
 BACKENDS = [f"192.0.2.{number}" for number in range(1, 6)]

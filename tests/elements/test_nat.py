@@ -5,17 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from coco_elements.testing import Bench
-from tests.support.packets import (
-    answer,
-    arp,
-    ends,
-    error_about,
-    fragments,
-    frame,
-    ip,
-    ping,
-    segment,
-)
+from testbed.packets import answer, arp, ends, error_about, fragments, frame, ip, ping, segment
 
 HOST, NAT, SERVER, GATEWAY = "10.0.0.2", "192.0.2.1", "198.51.100.7", "10.0.0.1"
 HOST_MAC, SERVER_MAC = b"\x02" * 6, b"\x06" * 6

@@ -1,7 +1,7 @@
 import pytest
 
 from coco_elements.testing import Bench
-from tests.support.packets import ARP, frame
+from testbed.packets import ARP, frame
 
 FRAMES = [frame(sport=port, payload=bytes(946)) for port in range(100)]  # of 1,000 bytes
 

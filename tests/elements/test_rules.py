@@ -9,9 +9,9 @@ import pytest
 
 from coco.manifests import loader
 from coco_elements.testing import Bench
+from testbed.manifests import chain, element, text
+from testbed.packets import frame, ip
 from tests.support.data import shared
-from tests.support.packets import frame, ip
-from tests.support.resources import chain, element, text
 
 LINE = "@10.0.0.0/8\t0.0.0.0/0\t0 : 65535\t23 : 23\t0x06/0xFF\t0x0000/0x0000\t"
 

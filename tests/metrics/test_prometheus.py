@@ -15,7 +15,7 @@ import pytest
 
 from coco.control.observe.load_meter import Meter
 from coco_elements.protocol.plan import GeneratorPlan
-from tests.support.cores import Rig, element, route
+from testbed.cores import Rig, element, route
 
 pytestmark = pytest.mark.skipif(
     not shutil.which("prometheus"), reason="prometheus is not installed"

@@ -9,7 +9,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks import evaluation, instances
+from benchmarks import evaluation
+from benchmarks.support import instances
 from coco.manifests import loader
 from coco.placement import affinity, graph, placer
 from coco.placement.cost_model import PAPER, CostModel, NoRoom
@@ -17,9 +18,9 @@ from coco.placement.problem import Task
 from coco.placement.solver import search, set_partitioning
 from coco.placement.solver.partitioning import Partitions
 from coco.placement.solver.time_limit import Effort
+from testbed.manifests import chain, element, profile, requests
 from tests.placement.test_placer import brute_force, chains_of, small_graphs
 from tests.support.data import shared
-from tests.support.resources import chain, element, profile, requests
 
 KNOWN = "chains-40", "chains-100", "chains-1000", "chains-5000", "hub-200", "tight-100"
 

@@ -11,7 +11,7 @@ from coco.placement import graph, placer
 from coco.placement.cost_model import PAPER, CostModel, NoRoom, total
 from coco.placement.problem import Task
 from coco.placement.solver.time_limit import Effort
-from tests.support.resources import chain, element, profile, requests
+from testbed.manifests import chain, element, profile, requests
 
 TOPOLOGY_1 = [[1, 2, 5, 6], [3, 4, 5, 6]], 2
 TOPOLOGY_2 = [[1, 2, 3, 4, 5], [1, 2, 3, 4, 6, 7], [8, 9, 2, 3, 4, 5]], 4

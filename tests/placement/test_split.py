@@ -9,7 +9,7 @@ from coco.api.units import Load
 from coco.placement import graph
 from coco.placement.cost_model import PAPER, CostModel, NoRoom
 from coco.placement.splitting import split
-from tests.support.resources import chain, element, profile, requests
+from testbed.manifests import chain, element, profile, requests
 
 CLASSIFIER = Cost.model_validate({"base": 0.00048, "perMBps": 0.0042})
 PERCENT = Cost.model_validate({"perMBps": 0.01})

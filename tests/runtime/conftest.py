@@ -2,7 +2,7 @@ import contextlib
 
 import pytest
 
-from tests.support.cores import Rig
+from testbed.cores import Rig
 from tests.support.ends import End
 
 

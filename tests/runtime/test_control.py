@@ -7,7 +7,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from coco_elements.protocol.plan import ChainPlan, CorePlan, GeneratorPlan, Push
 from coco_elements.runtime.links import framing
-from tests.support.cores import Core, element, route, until
+from testbed.cores import Core, element, route, until
 
 SOURCE, SINK = GeneratorPlan(pps=10_000, flows=4), GeneratorPlan()
 QUARTER = element("filter", "classifier", rules=[{"action": "drop", "src": "198.18.0.0"}])

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from coco_elements.protocol.plan import GeneratorPlan
-from tests.support.cores import Core, element, route, until
+from testbed.cores import Core, element, route, until
 
 STEPS = GeneratorPlan(pps=1000), element("log", "logger"), GeneratorPlan()
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from coco_elements.protocol.plan import EGRESS, INGRESS, ChainPlan, GeneratorPlan
-from tests.support.cores import element, route, until
+from testbed.cores import element, route, until
 
 SINK = GeneratorPlan()
 # Far more than any CPU can take through an analyzer.

@@ -2,7 +2,7 @@ from collections import Counter
 from itertools import pairwise
 
 from coco_elements.protocol.plan import ChainPlan, GeneratorPlan
-from tests.support.cores import element, route, until
+from testbed.cores import element, route, until
 
 FLOWS = 200
 SOURCE, SINK = GeneratorPlan(pps=10_000, packet_size=128, flows=FLOWS), GeneratorPlan()

@@ -5,9 +5,9 @@ import pytest
 
 from coco_elements.capture import pcap_file
 from coco_elements.protocol.plan import NshPlan
-from tests.support.cores import element, route
+from testbed.cores import element, route
+from testbed.packets import frame, ip, nsh, segment
 from tests.support.data import shared
-from tests.support.packets import frame, ip, nsh, segment
 
 TELNET = element("filter", "classifier", rules=[{"action": "drop", "dstPorts": 23}])
 

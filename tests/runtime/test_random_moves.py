@@ -8,8 +8,8 @@ from itertools import pairwise
 import pytest
 
 from coco_elements.protocol.plan import BUCKETS, ChainPlan, Share, VxlanPlan
-from tests.support.cores import Rig, element, free_port, route, udp_socket, until
-from tests.support.packets import frame, vxlan
+from testbed.cores import Rig, element, free_port, route, udp_socket, until
+from testbed.packets import frame, vxlan
 
 MOVES, BURST, FLOWS, CORES = 150, 25, 60, "abc"
 ELEMENTS = (

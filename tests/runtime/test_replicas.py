@@ -5,8 +5,8 @@ import time
 import pytest
 
 from coco_elements.protocol.plan import ChainPlan, GeneratorPlan
-from tests.support.cores import element, route, until
-from tests.support.packets import answer, arp, ends, fragments, frame, segment
+from testbed.cores import element, route, until
+from testbed.packets import answer, arp, ends, fragments, frame, segment
 
 HOST, GATEWAY, SERVER = "10.0.0.2", "10.0.0.1", "192.0.2.7"
 NAT = element("nat", "nat", insideAddress=GATEWAY)

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.support.sharing import five_to_one
+from testbed.contention import five_to_one
 
 
 def test_a_saturated_core_is_divided_by_the_papers_rule(start):

@@ -2,8 +2,8 @@ import signal
 import socket
 
 from coco_elements.protocol.plan import EGRESS, INGRESS, ChainPlan
-from tests.support.cores import element, route, udp_socket, until
-from tests.support.packets import frame
+from testbed.cores import element, route, udp_socket, until
+from testbed.packets import frame
 
 TELNET = element("filter", "classifier", rules=[{"action": "drop", "dstPorts": 23}])
 

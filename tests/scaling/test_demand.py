@@ -5,7 +5,7 @@ from coco.scaling.load import demand, learnt_costs
 from coco.scaling.load.profile_drift import Departures
 from coco_elements.protocol.plan import EGRESS, INGRESS
 from coco_elements.protocol.report import ChainReport, CoreReport, StageReport
-from tests.support.resources import chain, element, profile, requests
+from testbed.manifests import chain, element, profile, requests
 from tests.support.scaling import World
 
 CHAIN = requests(chain("c", element("slow"), element("after"), throughput="1000pps"))["c"].chain

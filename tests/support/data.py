@@ -1,12 +1,8 @@
-"""Public test inputs. They live in a folder `shared` beside the checkout, or in $COCO_SHARED."""
-
-import os
-from pathlib import Path
+"""Finds a public test input, and skips the test where the folder of inputs is missing."""
 
 import pytest
 
-CHECKOUT = Path(__file__).resolve().parents[2]
-SHARED = Path(os.environ.get("COCO_SHARED") or CHECKOUT.parent / "shared")
+from testbed.paths import SHARED
 
 
 def shared(name):

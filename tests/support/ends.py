@@ -1,8 +1,8 @@
 """A UDP socket on loopback that plays a chain's peer."""
 
 from coco_elements.protocol.plan import VxlanPlan
-from tests.support.cores import free_port, udp_socket
-from tests.support.packets import vxlan
+from testbed.cores import free_port, udp_socket
+from testbed.packets import vxlan
 
 
 class End:

@@ -2,7 +2,7 @@
 
 import re
 
-from tests.support.data import CHECKOUT
+from testbed.paths import CHECKOUT
 
 PAGES = [CHECKOUT / "README.md", *sorted((CHECKOUT / "docs").glob("*.md"))]
 

@@ -14,7 +14,7 @@ from coco.scaling.model.buckets import Spread, owners_of
 from coco.scaling.model.topology import Traffic
 from coco.scaling.scaler import Policy, Scaler
 from coco_elements.protocol.plan import EGRESS, INGRESS
-from tests.support.resources import chain, element, profile, requests
+from testbed.manifests import chain, element, profile, requests
 
 NO_IO = CostModel(charges_io=False)
 # The built-in figure changes with each measurement.

@@ -1,6 +1,6 @@
 """Manifests that the models and the API server must judge alike."""
 
-from tests.support.resources import chain, element, profile, resource
+from testbed.manifests import chain, element, profile, resource
 
 PEER = {"remote": "peer.example"}
 NET1 = {"interface": {"name": "net1"}}

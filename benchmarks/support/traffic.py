@@ -5,7 +5,7 @@ import time
 
 from coco.scaling.load import readings
 from coco_elements.protocol.plan import ChainPlan, GeneratorPlan
-from tests.support.cores import element
+from testbed.cores import element
 
 SIZES, FLOWS, FLOOD = (64, 512, 1500), 10_000, 1e8
 BLOCKED = [f"10.{number}.0.0/16" for number in range(100)]

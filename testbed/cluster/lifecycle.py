@@ -4,20 +4,20 @@ import json
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 
-from tests.cluster import (
+from testbed.cluster import (
     cgroups,
+    constants,
     control_plane,
     credentials,
     images,
     machine,
     network,
     node,
-    places,
     programs,
     shell,
 )
-from tests.cluster.places import ACCESS, CHECKOUT, KUBECONFIG, STATE
-from tests.cluster.shell import helm, kubectl
+from testbed.cluster.constants import ACCESS, CHECKOUT, KUBECONFIG, STATE
+from testbed.cluster.shell import helm, kubectl
 
 
 def _link(paths, folder):
@@ -37,7 +37,7 @@ def _nodes_ready():
     nodes = json.loads(found or "{}").get("items", [])
     conditions = [c for item in nodes for c in item["status"].get("conditions", [])]
     return sum(c["type"] == "Ready" and c["status"] == "True" for c in conditions) == len(
-        places.NODES
+        constants.NODES
     )
 
 
@@ -57,7 +57,7 @@ def _start(paths):
     images.export_pause(STATE / "pause.tar")
     network.create_fabric()
     control_plane.start(host_port)
-    for number in places.NODES:
+    for number in constants.NODES:
         node.start(number)
     shell.wait_for("the nodes", _nodes_ready)
     (STATE / "started").touch()
@@ -68,7 +68,9 @@ def _ctr(name, *arguments):
 
 
 def _load(image):
-    nodes = [name for name in map(places.node_name, places.NODES) if image not in _ctr(name, "ls")]
+    nodes = [
+        name for name in map(constants.node_name, constants.NODES) if image not in _ctr(name, "ls")
+    ]
     if not nodes:
         return
     print("loading the image", flush=True)
@@ -81,7 +83,7 @@ def _load(image):
 
 def _unload_others(image):
     """The nodes keep images in memory."""
-    for name in map(places.node_name, places.NODES):
+    for name in map(constants.node_name, constants.NODES):
         digests = dict(line.split()[0:3:2] for line in _ctr(name, "ls").splitlines()[1:])
         kept = digests[image], digests[images.PAUSE]
         if stale := [reference for reference, digest in digests.items() if digest not in kept]:
@@ -97,7 +99,7 @@ def load_plug_in(folder, tag):
 
 def install(tag, *flags):
     values = f"image.repository={images.REPOSITORY},image.tag={tag},image.pullPolicy=Never"
-    target = places.RELEASE, CHECKOUT / "charts/coco", "--namespace", places.NAMESPACE
+    target = constants.RELEASE, CHECKOUT / "charts/coco", "--namespace", constants.NAMESPACE
     options = "--create-namespace", "--wait", "--timeout=3m", "--reset-values", "--force-conflicts"
     helm("upgrade", "--install", *target, *options, "--set", values, *flags)
 

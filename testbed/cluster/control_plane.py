@@ -2,11 +2,11 @@
 
 import socket
 
-from tests.cluster import credentials
-from tests.cluster.credentials import PKI
-from tests.cluster.network import inside
-from tests.cluster.places import FABRIC, GATEWAY, SERVICES, STATE
-from tests.cluster.shell import kubectl, start_daemon, wait_for
+from testbed.cluster import credentials
+from testbed.cluster.constants import FABRIC, GATEWAY, SERVICES, STATE
+from testbed.cluster.credentials import PKI
+from testbed.cluster.network import inside
+from testbed.cluster.shell import kubectl, start_daemon, wait_for
 
 
 def _start(program, *flags):

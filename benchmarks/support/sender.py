@@ -1,6 +1,6 @@
 """Sends the generator's frames out of `right`, one by one on the wire, plain or in VXLAN.
 
-It runs in a namespace of `namespaces.row`: python -m benchmarks.sender SIZE PPS [UDP-PORT]
+It runs in a namespace of `namespaces.row`: python -m benchmarks.support.sender SIZE PPS [UDP-PORT]
 """
 
 import sys
@@ -13,7 +13,7 @@ from coco_elements.ports.sockets import offload
 from coco_elements.protocol.plan import BUCKETS, GeneratorPlan, InterfacePlan
 from coco_elements.sdk import Batch
 from coco_elements.sdk.headers import Parser
-from tests.support.packets import ip, vxlan
+from testbed.packets import ip, vxlan
 
 FLOWS, BURST = 10_000, 100
 

@@ -5,7 +5,7 @@ import operator
 import os
 from pathlib import Path
 
-OUT = Path(__file__).parent / "out"
+OUT = Path(__file__).parents[1] / "out"
 _COMPARE = {"<=": operator.le, "<": operator.lt, ">=": operator.ge, "==": operator.eq}
 
 

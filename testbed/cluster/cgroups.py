@@ -3,8 +3,8 @@
 import os
 from pathlib import Path
 
-from tests.cluster.places import STATE
-from tests.cluster.shell import wait_for
+from testbed.cluster.constants import STATE
+from testbed.cluster.shell import wait_for
 
 _ROOT = Path("/sys/fs/cgroup")
 

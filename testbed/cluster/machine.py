@@ -7,7 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from tests.cluster.shell import ClusterError, run
+from testbed.cluster.shell import ClusterError, run
 
 PACKAGES = """
     buildah catatonit conntrack containernetworking-plugins debian-archive-keyring docker-registry

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import yaml
 
-from tests.cluster import cgroups, credentials, network, places
-from tests.cluster.images import PAUSE
-from tests.cluster.places import CHECKOUT, STATE
-from tests.cluster.shell import daemon_pid, run, start_daemon
+from testbed.cluster import cgroups, constants, credentials, network
+from testbed.cluster.constants import CHECKOUT, STATE
+from testbed.cluster.images import PAUSE
+from testbed.cluster.shell import daemon_pid, run, start_daemon
 
 _CONTAINERD = """
 version = 3
@@ -44,7 +44,7 @@ def _kubelet(number):
         "protectKernelDefaults": True,
         "oomScoreAdj": 0,
         "resolvConf": "",
-        "clusterDNS": [places.GATEWAY],
+        "clusterDNS": [constants.GATEWAY],
         "clusterDomain": "cluster.local",
         "volumePluginDir": "/var/lib/volume-plugins",
         "evictionHard": {"memory.available": "0%", "nodefs.available": "0%"},
@@ -68,13 +68,13 @@ def _proxy():
 
 
 def _cni(number):
-    ipam = {"type": "host-local", "subnet": places.pod_network(number)}
+    ipam = {"type": "host-local", "subnet": constants.pod_network(number)}
     plugin = {"type": "ptp", "ipam": ipam | {"routes": [{"dst": "0.0.0.0/0"}]}}
     return {"cniVersion": "1.0.0", "name": "pods", "plugins": [plugin]}
 
 
 def start(number):
-    name = places.node_name(number)
+    name = constants.node_name(number)
     folder = STATE / name
     (folder / "cni").mkdir(parents=True)
     (folder / "containerd.toml").write_text(_CONTAINERD.format(pause=PAUSE, folder=folder))
@@ -94,18 +94,18 @@ def start(number):
         *network.inside(name),
         *unshare.split(),
         *("catatonit", "--", "sh", Path(__file__).with_name("node.sh")),
-        *(name, places.node_address(number), folder, *cgroups.own()),
+        *(name, constants.node_address(number), folder, *cgroups.own()),
     )
 
 
 @contextlib.contextmanager
 def unplugged(name):
     port = (STATE / "namespaces" / name).read_text()
-    network.ip(places.FABRIC, f"link set {port} down")
+    network.ip(constants.FABRIC, f"link set {port} down")
     try:
         yield
     finally:
-        network.ip(places.FABRIC, f"link set {port} up")
+        network.ip(constants.FABRIC, f"link set {port} up")
 
 
 def signal_container(pod, signal):

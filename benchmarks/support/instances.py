@@ -6,7 +6,7 @@ import random
 from coco.placement import graph
 from coco.placement.cost_model import PAPER
 from coco.placement.problem import Task
-from tests.support.resources import chain, element, profile, requests
+from testbed.manifests import chain, element, profile, requests
 
 SLOPES = {"light": 0.0013, "medium": 0.0021, "classifier": 0.0042, "heavy": 0.0068}
 PROFILES = [profile(name, slope, base=0.00048) for name, slope in SLOPES.items()]

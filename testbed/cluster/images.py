@@ -4,9 +4,9 @@ import shutil
 import ssl
 from pathlib import Path
 
-from tests.cluster.places import CHECKOUT
-from tests.cluster.programs import CACHE
-from tests.cluster.shell import run
+from testbed.cluster.constants import CHECKOUT
+from testbed.cluster.programs import CACHE
+from testbed.cluster.shell import run
 
 REPOSITORY = "localhost/coco-sfc"
 PAUSE = "localhost/pause:1"

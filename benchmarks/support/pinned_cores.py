@@ -6,7 +6,7 @@ import tempfile
 from itertools import cycle
 from pathlib import Path
 
-from tests.support.cores import Rig
+from testbed.cores import Rig
 
 
 @contextlib.contextmanager

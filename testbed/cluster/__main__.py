@@ -1,12 +1,12 @@
-"""`python -m tests.cluster up`, `down`, or `prepare` to only install Debian's packages."""
+"""`python -m testbed.cluster up`, `down`, or `prepare` to only install Debian's packages."""
 
 import argparse
 import sys
 
-from tests.cluster import lifecycle, machine
-from tests.cluster.shell import ClusterError
+from testbed.cluster import lifecycle, machine
+from testbed.cluster.shell import ClusterError
 
-parser = argparse.ArgumentParser(prog="python -m tests.cluster")
+parser = argparse.ArgumentParser(prog="python -m testbed.cluster")
 parser.add_argument("action", choices=["up", "down", "prepare"])
 try:
     if (action := parser.parse_args().action) == "prepare":

@@ -1,8 +1,8 @@
 """The fabric, and the network namespaces on it. The host's own network is never touched."""
 
-from tests.cluster import places
-from tests.cluster.places import FABRIC, STATE
-from tests.cluster.shell import run
+from testbed.cluster import constants
+from testbed.cluster.constants import FABRIC, STATE
+from testbed.cluster.shell import run
 
 
 def ip(namespace, *commands):
@@ -23,8 +23,8 @@ def _create(namespace):
 
 def _pod_routes(but=None):
     return [
-        f"route add {places.pod_network(node)} via {places.node_address(node)}"
-        for node in places.NODES
+        f"route add {constants.pod_network(node)} via {constants.node_address(node)}"
+        for node in constants.NODES
         if node != but
     ]
 
@@ -32,7 +32,13 @@ def _pod_routes(but=None):
 def create_fabric():
     _create(FABRIC)
     bridge = "link add br0 address 02:00:c6:12:00:01 type bridge"
-    ip(FABRIC, bridge, f"addr add {places.GATEWAY}/24 dev br0", "link set br0 up", *_pod_routes())
+    ip(
+        FABRIC,
+        bridge,
+        f"addr add {constants.GATEWAY}/24 dev br0",
+        "link set br0 up",
+        *_pod_routes(),
+    )
 
 
 def _attach(namespace, address):
@@ -45,17 +51,21 @@ def _attach(namespace, address):
 
 
 def create_node(number):
-    name = places.node_name(number)
-    _attach(name, places.node_address(number))
+    name = constants.node_name(number)
+    _attach(name, constants.node_address(number))
     # The fabric forwards nothing. The default route is there for kube-proxy's addresses.
-    ip(name, *_pod_routes(but=number), f"route add default via {places.GATEWAY}")
+    ip(name, *_pod_routes(but=number), f"route add default via {constants.GATEWAY}")
     run(*inside(name), "sysctl", "-qw", "net.ipv4.ip_forward=1")
 
 
 def create_host(name, address, through=1):
     """A test host, which reaches Services through one node."""
     _attach(name, address)
-    ip(name, *_pod_routes(), f"route add {places.SERVICES} via {places.node_address(through)}")
+    ip(
+        name,
+        *_pod_routes(),
+        f"route add {constants.SERVICES} via {constants.node_address(through)}",
+    )
 
 
 def remove(namespace):

@@ -10,9 +10,9 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tests.cluster import places
-from tests.cluster.shell import ClusterError, kubectl, run, wait_for
-from tests.support.resources import text
+from testbed.cluster import constants
+from testbed.cluster.shell import ClusterError, kubectl, run, wait_for
+from testbed.manifests import text
 
 OURS = "app.kubernetes.io/managed-by=coco-sfc"
 MADE = "pods,services,configmaps,secrets,networkpolicies"
@@ -23,7 +23,7 @@ def condition(chain, kind):
 
 
 def operator(*arguments):
-    return kubectl("-n", places.NAMESPACE, *arguments).stdout
+    return kubectl("-n", constants.NAMESPACE, *arguments).stdout
 
 
 def operator_pods():
@@ -40,7 +40,9 @@ def leader():
 
 
 def operator_metrics():
-    path = f"/api/v1/namespaces/{places.NAMESPACE}/pods/{leader()['metadata']['name']}:8080/proxy"
+    path = (
+        f"/api/v1/namespaces/{constants.NAMESPACE}/pods/{leader()['metadata']['name']}:8080/proxy"
+    )
     lines = kubectl("get", "--raw", f"{path}/metrics").stdout.splitlines()
     pairs = (line.rpartition(" ") for line in lines if not line.startswith("#"))
     return {name: float(value) for name, _, value in pairs}
@@ -99,15 +101,15 @@ class Space(contextlib.AbstractContextManager):
 
     def shell(self, *command, check=True):
         """Runs a command as a user would whose context is this namespace."""
-        config = json.loads(places.KUBECONFIG.read_text())
+        config = json.loads(constants.KUBECONFIG.read_text())
         config["contexts"][0]["context"]["namespace"] = self.name
         with tempfile.NamedTemporaryFile("w") as file:
             json.dump(config, file)
             file.flush()
-            path = f"{places.ACCESS / 'bin'}:{Path(sys.executable).parent}:{os.environ['PATH']}"
-            cache = str(places.ACCESS / "cache")
+            path = f"{constants.ACCESS / 'bin'}:{Path(sys.executable).parent}:{os.environ['PATH']}"
+            cache = str(constants.ACCESS / "cache")
             variables = os.environ | {"KUBECONFIG": file.name, "PATH": path, "KUBECACHEDIR": cache}
-            return run(*command, env=variables, cwd=places.CHECKOUT, check=check)
+            return run(*command, env=variables, cwd=constants.CHECKOUT, check=check)
 
     def wait(self, name, kind="Ready", status="True", reason=None):
         """Returns the chain once the condition holds for its current generation."""

@@ -4,9 +4,9 @@ import base64
 import json
 import secrets
 
-from tests.cluster import places
-from tests.cluster.places import GATEWAY, STATE
-from tests.cluster.shell import run
+from testbed.cluster import constants
+from testbed.cluster.constants import GATEWAY, STATE
+from testbed.cluster.shell import run
 
 PKI = STATE / "pki"
 _KEY = "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes", "-days", "365"
@@ -46,7 +46,7 @@ def create(host_port):
     _certificate("client", "/O=system:masters/CN=kube-apiserver", leaf)
     run("openssl", "genrsa", "-out", PKI / "accounts.key", "2048")
     users = {name: (name, "system:masters") for name in ("host", "admin")}
-    for node in map(places.node_name, places.NODES):
+    for node in map(constants.node_name, constants.NODES):
         users[node] = f"system:node:{node}", "system:nodes"
     lines = []
     for name, (user, group) in users.items():

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from tests.cluster.programs import CACHE
+from testbed.cluster.programs import CACHE
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 ACCESS = CHECKOUT / ".cluster"

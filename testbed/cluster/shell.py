@@ -7,7 +7,7 @@ import subprocess
 import time
 from pathlib import Path
 
-from tests.cluster.places import ACCESS, KUBECONFIG, STATE
+from testbed.cluster.constants import ACCESS, KUBECONFIG, STATE
 
 
 class ClusterError(Exception):

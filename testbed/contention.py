@@ -5,7 +5,7 @@ import time
 from coco.scaling.load import readings
 from coco_elements.protocol import cpu_shares
 from coco_elements.protocol.plan import ChainPlan, Cpu, GeneratorPlan
-from tests.support.cores import element, route
+from testbed.cores import element, route
 
 RESERVED = 0.01
 
