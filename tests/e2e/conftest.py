@@ -5,7 +5,7 @@ import pytest
 from benchmarks.support.results import result, write
 from testbed.cluster import lifecycle, machine
 from testbed.namespace import Space
-from tests.e2e.hosts import Hosts
+from tests.e2e.support.hosts import Hosts
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -5,7 +5,7 @@ import pytest
 from testbed.cluster.shell import kubectl, wait_for
 from testbed.manifests import chain, element, profile, text
 from testbed.namespace import condition
-from tests.e2e.chains import TRAFFIC
+from tests.e2e.support.chains import TRAFFIC
 from tests.support.schema_cases import ACCEPTED, REFUSED
 
 

@@ -7,8 +7,8 @@ import pytest
 from testbed.cluster import node
 from testbed.cluster.shell import kubectl, wait_for
 from testbed.namespace import condition, leader, operator_down
-from tests.e2e.chains import filler, pod_with, start_web
-from tests.e2e.hosts import assert_intact
+from tests.e2e.support.chains import filler, pod_with, start_web
+from tests.e2e.support.hosts import assert_intact
 
 
 def healed(space, pod):

@@ -11,9 +11,9 @@ from testbed.cluster import constants, lifecycle, network
 from testbed.cluster.shell import run, wait_for
 from testbed.manifests import chain, element, profile
 from testbed.namespace import condition
-from tests.e2e.hosts import CLIENT, INSIDE, PORTS, SERVER, assert_intact
+from tests.e2e.support.hosts import CLIENT, INSIDE, PORTS, SERVER, assert_intact
 
-WEB = sys.executable, Path(__file__).with_name("web.py")
+WEB = sys.executable, Path(__file__).parent / "support/web.py"
 TRAFFIC = {"ingress": {"generator": {"rate": "2kpps"}}, "egress": {"sink": {}}}
 GATEWAY, NAT, VIP = "198.18.200.254", "198.18.201.1", "198.18.201.100"
 BACKENDS = "198.18.201.11", "198.18.201.12"

@@ -11,8 +11,8 @@ from testbed.cluster import constants, control_plane, network
 from testbed.cluster.shell import helm, run, wait_for
 from testbed.manifests import chain, element, profile, text
 from testbed.namespace import leader
-from tests.e2e.chains import filler, start_web
-from tests.e2e.hosts import assert_intact
+from tests.e2e.support.chains import filler, start_web
+from tests.e2e.support.hosts import assert_intact
 from tests.support.manual import blocks, page
 
 EXAMPLES = constants.CHECKOUT / "examples/gitops"

@@ -6,8 +6,8 @@ from testbed.cluster import node
 from testbed.cluster.shell import wait_for
 from testbed.manifests import profile
 from testbed.namespace import condition
-from tests.e2e.chains import PROFILES, web
-from tests.e2e.hosts import PORTS, assert_intact
+from tests.e2e.support.chains import PROFILES, web
+from tests.e2e.support.hosts import PORTS, assert_intact
 
 
 def test_the_main_job(space, hosts):

@@ -6,7 +6,7 @@ import yaml
 
 from testbed.cluster import constants
 from testbed.cluster.shell import run, wait_for
-from tests.e2e.hosts import CLIENT, OUTSIDE, SERVER
+from tests.e2e.support.hosts import CLIENT, OUTSIDE, SERVER
 from tests.support.manual import blocks, page
 
 

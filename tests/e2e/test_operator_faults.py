@@ -24,8 +24,8 @@ from testbed.namespace import (
     operator_metrics,
     operator_pods,
 )
-from tests.e2e.chains import pod_with, start_web, web
-from tests.e2e.hosts import assert_intact
+from tests.e2e.support.chains import pod_with, start_web, web
+from tests.e2e.support.hosts import assert_intact
 
 IN_FABRIC = *network.inside(constants.FABRIC), sys.executable
 PUSH = """
@@ -118,7 +118,7 @@ class Outside(contextlib.ExitStack):
         (folder / "kubeconfig").write_text(json.dumps(config))
         self.enter_context(operator_down())
         server = f"https://{constants.GATEWAY}:6443", credentials.PKI / "ca.crt"
-        script, files = Path(__file__).with_name("faulty_api.py"), ("token", "order")
+        script, files = Path(__file__).parent / "support/faulty_api.py", ("token", "order")
         self._start(script, "8001", *server, *files, stdout=subprocess.PIPE).stdout.readline()
         self.start()
 

@@ -9,7 +9,7 @@ from testbed.cluster import lifecycle
 from testbed.cluster.shell import wait_for
 from testbed.manifests import chain, element, profile, resource
 from testbed.namespace import condition
-from tests.e2e.hosts import PORTS, assert_intact
+from tests.e2e.support.hosts import PORTS, assert_intact
 
 # One transfer is this many MB/s in each direction.
 RATE = 0.175

@@ -5,8 +5,8 @@ from testbed.cluster import constants, network
 from testbed.cluster.shell import kubectl, run, wait_for
 from testbed.manifests import chain, element
 from testbed.namespace import Space, condition, operator
-from tests.e2e.chains import PROFILES, pod_with, web
-from tests.e2e.hosts import CLIENT, OUTSIDE, PORTS
+from tests.e2e.support.chains import PROFILES, pod_with, web
+from tests.e2e.support.hosts import CLIENT, OUTSIDE, PORTS
 
 STRANGER = """
 import http.client, socket, sys

@@ -2,7 +2,7 @@ from coco.api.status import Problem
 from coco.control.backend import NO_CAPACITY, CoreState
 from coco.control.decide import pod_replacement
 from coco.kube.resources import pod_status
-from tests.control.test_stability import advanced, homes, spread
+from tests.operator.control.decide.test_stability import advanced, homes, spread
 
 OLD, LEAVING = CoreState(outdated=True), CoreState(leaving="is being deleted")
 FULL, BAD_IMAGE = Problem(NO_CAPACITY, "cannot be scheduled"), Problem("ImagePullFailed", "cannot")

@@ -14,7 +14,7 @@ from testbed.cores import udp_socket, until
 from testbed.manifests import chain, element, profile, text
 from testbed.packets import frame, vxlan
 from testbed.paths import CHECKOUT
-from tests.elements.test_captures import OBSERVERS, PACKETS
+from tests.elements.capture.test_pcap_file import OBSERVERS, PACKETS
 from tests.support.data import shared
 
 WIDE = profile("wide", 0.5, "logger")  # Two of these at 1 MB/s need two cores.

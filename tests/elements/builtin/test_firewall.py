@@ -2,7 +2,7 @@ import pytest
 
 from coco_elements.testing import Bench
 from testbed.packets import ARP, error_about, fragments, frame, ip, ping, segment
-from tests.elements.test_classifier import DISGUISES
+from tests.elements.builtin.test_classifier import DISGUISES
 
 IN, OUT = "10.0.0.1", "10.0.0.2"
 SYN, SYN_ACK, ACK, FIN = 0x02, 0x12, 0x10, 0x11

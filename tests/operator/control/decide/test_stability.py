@@ -15,7 +15,7 @@ from coco.placement.assignment import cores_of
 from coco.placement.cost_model import PAPER, CostModel
 from coco_elements.protocol.report import ChainReport, CoreReport
 from testbed.manifests import chain, element, profile, requests
-from tests.control.test_decide import Namespace, sized
+from tests.operator.control.decide.test_admission import Namespace, sized
 
 
 def homes(layout):

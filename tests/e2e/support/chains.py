@@ -1,7 +1,7 @@
 """The chain that most cluster tests run. At 50 MB/s it takes two cores, and at 10 one."""
 
 from testbed.manifests import chain, element, profile
-from tests.e2e.hosts import PORTS
+from tests.e2e.support.hosts import PORTS
 
 PROFILES = profile("filter", 0.01), profile("ids", 0.01, "analyzer")
 TRAFFIC = {"ingress": {"generator": {"rate": "1kpps"}}, "egress": {"sink": {}}}

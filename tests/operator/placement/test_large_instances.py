@@ -19,7 +19,7 @@ from coco.placement.solver import search, set_partitioning
 from coco.placement.solver.partitioning import Partitions
 from coco.placement.solver.time_limit import Effort
 from testbed.manifests import chain, element, profile, requests
-from tests.placement.test_placer import brute_force, chains_of, small_graphs
+from tests.operator.placement.test_placer import brute_force, chains_of, small_graphs
 from tests.support.data import shared
 
 KNOWN = "chains-40", "chains-100", "chains-1000", "chains-5000", "hub-200", "tight-100"
