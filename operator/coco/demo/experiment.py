@@ -13,8 +13,8 @@ import aiohttp
 from coco.control.layout import Layout
 from coco.control.loop import Loop
 from coco.control.settings import Settings
-from coco.demo import backend, chain
-from coco.demo.backend import Machine
+from coco.demo import chain
+from coco.demo.backend import SENDER, Machine, Stand, set_up
 from coco.demo.chain import FIRST, HOME, NAME, SECOND
 from coco.local.run import Run, RunError
 from coco.manifests.resolve import Request
@@ -88,7 +88,7 @@ def median(latencies: Counter[int]) -> float | None:
 
 @contextlib.asynccontextmanager
 async def _running(
-    backend: backend.Stand, request: Request, layout: Layout, policy: Policy
+    backend: Stand, request: Request, layout: Layout, policy: Policy
 ) -> AsyncIterator[tuple[Run, Loop]]:
     """Scaling is paused to begin with."""
     backend.requests, backend.layout = {NAME: request._replace(paused=True)}, layout
@@ -105,7 +105,7 @@ def _burst_seconds(machine: Machine) -> float:
 
 async def _measure(machine: Machine, pps: float, seconds: int) -> dict[str, CoreRates]:
     """The rates of the slowest second: a machine that others share has good and bad ones."""
-    async with backend.set_up(machine) as backend:
+    async with set_up(machine) as backend:
         request, layout = chain.build(1, ((0, pps),), {}, 0, _burst_seconds(machine))
         async with _running(backend, request, layout, Policy()) as (run, loop):
             reports = []
@@ -156,7 +156,7 @@ async def trial(machine: Machine, calibration: Calibration, policy: Policy) -> T
     samples, moved = [], None
     decisions: list[tuple[float, Decision]] = []
     arrived: Counter[int] = Counter()
-    async with backend.set_up(machine) as backend:
+    async with set_up(machine) as backend:
         start = time.time() + _LEAD_SECONDS
         step = start + BEFORE_SECONDS
         request, layout = chain.build(
@@ -180,7 +180,7 @@ async def trial(machine: Machine, calibration: Calibration, policy: Policy) -> T
                 if moved is None and decisions and not entry.previous and entry.live:
                     moved = now if entry.live.placed == entry.wanted else None
                 await asyncio.sleep(max(0, now + step + _POLL_SECONDS - time.time()))
-            cores = len(entry.cores - {backend.SENDER})
+            cores = len(entry.cores - {SENDER})
             totals = (await run.drain())[NAME]
             stages = (
                 s
