@@ -2,7 +2,7 @@
 
 from statistics import median
 
-from benchmarks.support.pinned_cores import pinned_rig
+from benchmarks.support.pinned_cores import pinned_cores
 from benchmarks.support.results import result, write
 from benchmarks.support.traffic import SINK, SIZES, delivered, source, three_functions, watch
 from testbed.cores import route
@@ -46,7 +46,7 @@ def _many_flows(rig):
 
 
 def main():
-    with pinned_rig() as rig:
+    with pinned_cores() as rig:
         write("chain", [*_speed(rig), *_many_flows(rig)])
 
 

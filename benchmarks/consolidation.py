@@ -3,7 +3,7 @@
 import time
 from collections import Counter
 
-from benchmarks.support.pinned_cores import pinned_rig
+from benchmarks.support.pinned_cores import pinned_cores
 from benchmarks.support.results import result, write
 from benchmarks.support.traffic import SINK, SIZES, delivered, source, three_functions, watch
 from coco.demo.experiment import median
@@ -32,7 +32,7 @@ def _measure(rig, size, cores):
 
 def main():
     results = []
-    with pinned_rig("abc") as rig:
+    with pinned_cores("abc") as rig:
         for size in SIZES:
             (one, quick), (three, slow) = (_measure(rig, size, cores) for cores in ("bbb", "abc"))
             results += [

@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.support.command import coco
-from benchmarks.support.pinned_cores import pinned_rig
+from benchmarks.support.pinned_cores import pinned_cores
 from benchmarks.support.results import result, write
 from benchmarks.support.traffic import SINK, SIZES, delivered, source, typical_configs, watch
 from coco.api.units import Load
@@ -51,7 +51,7 @@ def _tunnel(kind, **more):
 
 def _others():
     ways = {"generator": _generator, "vxlan": _tunnel(VxlanPlan), "nsh": _tunnel(NshPlan, spi=1)}
-    with pinned_rig() as rig:
+    with pinned_cores() as rig:
         for name, measure in (ways | {"link": _link}).items():
             samples = []
             for size in SIZES:

@@ -10,8 +10,8 @@ from benchmarks.support import bar_chart
 from benchmarks.support.results import OUT, result, write
 from coco.placement import baselines, graph, placer
 from coco.placement.cost_model import PAPER, NoRoom
-from coco.placement.problem import Task
-from coco.placement.solver.time_limit import Effort
+from coco.placement.problem import PlacementProblem
+from coco.placement.solver.time_limit import TimeLimit
 from testbed.manifests import chain, element, profile, requests
 
 TRIALS, STRATEGIES = 1000, ("coco", "greedy", "random")
@@ -86,13 +86,15 @@ def trial(topology, rates, seed):
         for i, (path, r) in enumerate(zip(topology.paths, rates, strict=True))
     )
     found = requests(profile("p", SLOPE, base=BASE), *chains).values()
-    task = Task(graph.build([request.chain for request in found], PAPER), 1, topology.cores)
+    problem = PlacementProblem(
+        graph.build([request.chain for request in found], PAPER), 1, topology.cores
+    )
     try:
-        ours = placer.place(task, Effort(10)).cores
+        ours = placer.place(problem, TimeLimit(10)).cores
     except NoRoom:
         ours = None
-    placements = ours, baselines.greedy(task), baselines.at_random(task, seed)
-    return [cores and task.score(cores).crossing for cores in placements]
+    placements = ours, baselines.greedy(problem), baselines.at_random(problem, seed)
+    return [cores and problem.score(cores).crossing for cores in placements]
 
 
 def evaluate(topology, trials=TRIALS, sigma=SIGMA):

@@ -3,7 +3,7 @@
 import time
 from statistics import median
 
-from benchmarks.support.pinned_cores import pinned_rig
+from benchmarks.support.pinned_cores import pinned_cores
 from benchmarks.support.results import result, write
 from coco_elements.protocol.plan import ChainPlan, GeneratorPlan
 from testbed.cores import element, route, until
@@ -14,7 +14,7 @@ FLOWS, PPS, MOVES = 10_000, 200_000, 40
 def main():
     source, log = GeneratorPlan(pps=PPS, flows=FLOWS), element("log", "logger")
     held = []
-    with pinned_rig() as rig:
+    with pinned_cores() as rig:
 
         def placed(epoch):
             return route(epoch, (source, "a"), (log, "ab"[epoch % 2]), (GeneratorPlan(), "b"))

@@ -8,7 +8,7 @@ from collections import defaultdict
 from itertools import product
 
 from benchmarks.chain import on_one_core
-from benchmarks.support.pinned_cores import pinned_rig
+from benchmarks.support.pinned_cores import pinned_cores
 from benchmarks.support.results import result, write
 from benchmarks.support.traffic import SIZES, delivered, source, three_functions, watch
 from coco.api.units import Load
@@ -27,7 +27,7 @@ def _sample(rig, traffic, elements):
 
 def main():
     whole, parts, uses = three_functions(), defaultdict(list), defaultdict(list)
-    with pinned_rig() as rig:
+    with pinned_cores() as rig:
         for fraction, size in product(FRACTIONS * 2, SIZES):
             for alone in ((), *((element,) for element in whole)):
                 most = _sample(rig, source(size), alone).load.mpps * 1e6

@@ -20,7 +20,7 @@ from benchmarks.support import namespaces
 from benchmarks.support.results import result, write
 from benchmarks.support.traffic import BLOCKED, NAT_ADDRESSES, SIZES, three_functions
 from coco_elements.protocol.plan import InterfacePlan, VxlanPlan
-from testbed.cores import Rig, route
+from testbed.cores import CoreGroup, route
 
 PPS, SECONDS, ROUNDS = 150_000, 2, 3
 RULES = f"""table ip bench {{
@@ -116,7 +116,7 @@ def _coco(size, kind):
         ports = InterfacePlan(name="left"), InterfacePlan(name="right", mtu=1500)
     with namespaces.row(3) as names, _entered(names[1]), tempfile.TemporaryDirectory() as folder:
         namespaces.ip(names[1], "route add default via 198.20.1.2")
-        with Rig(Path(folder), "b", "--port-address=0.0.0.0") as rig:
+        with CoreGroup(Path(folder), "b", "--port-address=0.0.0.0") as rig:
             os.sched_setaffinity(rig["b"].process.pid, {max(os.sched_getaffinity(0))})
             steps = (ports[0], *three_functions(), ports[1])
             rig.run(route(1, *((step, "b") for step in steps)))

@@ -16,7 +16,7 @@ from coco.control.settings import Settings
 from coco.placement import placer
 from coco.placement.cost_model import PAPER, CostModel
 from coco.placement.solver.integer_program import Programme
-from coco.placement.solver.time_limit import Effort
+from coco.placement.solver.time_limit import TimeLimit
 from testbed.manifests import requests, text
 from testbed.paths import SHARED
 
@@ -59,7 +59,7 @@ def other_instances():
         for manifests in (make(size, seed) for seed in range(1, 6)):
             with tempfile.TemporaryDirectory() as folder:
                 (path := Path(folder, "f.yaml")).write_text(text(*instances.PROFILES, *manifests))
-                runs.append(plan(path, instances.task(manifests, fill).budget))
+                runs.append(plan(path, instances.problem(manifests, fill).budget))
         gap = max(found["crossingMBps"] / found["lowerBoundMBps"] for found, *_ in runs)
         title, target = f"five more of {name}-{size}", None if name == "tight" else "<= 1"
         yield result(f"{title}: most over the bound", gap, "ratio", target)
@@ -68,13 +68,13 @@ def other_instances():
 
 def beside_the_programme():
     for size in SIZES:
-        task, started = instances.task(instances.fleet(size, 0), 0.9), time.monotonic()
-        ours = placer.place(task, Effort(SECONDS, time.monotonic))
+        problem, started = instances.problem(instances.fleet(size, 0), 0.9), time.monotonic()
+        ours = placer.place(problem, TimeLimit(SECONDS, time.monotonic))
         runs = {"ours": (ours.crossing, ours.lower_bound, time.monotonic() - started)}
-        if size * task.budget <= LARGEST_PROGRAMME:
+        if size * problem.budget <= LARGEST_PROGRAMME:
             started = time.monotonic()
-            cores, bound = Programme(task, task.budget).least_crossing(Effort(SECONDS))
-            crossing = cores and task.score(cores).crossing
+            cores, bound = Programme(problem, problem.budget).least_crossing(TimeLimit(SECONDS))
+            crossing = cores and problem.score(cores).crossing
             runs["programme"] = crossing, max(0.0, bound), time.monotonic() - started
         for name, (crossing, bound, seconds) in runs.items():
             yield result(f"{size} elements, {name}: crossing", crossing, "MB/s")

@@ -7,7 +7,7 @@ from benchmarks.support.traffic import typical_configs
 from testbed.cluster import constants
 from testbed.cluster.shell import wait_for
 from testbed.manifests import chain, element
-from testbed.namespace import Space
+from testbed.namespace import Namespace
 
 STARTS, IDLE_SECONDS, FLOWS = 3, 20, 100_000
 
@@ -31,7 +31,7 @@ def main():
     if not constants.KUBECONFIG.exists():
         print("pod: skipped, since it needs `make cluster`")
         return
-    with Space() as space:
+    with Namespace() as space:
         starts = [_start(space) for _ in range(STARTS)]
         before, since = space.metric("coco_core_cpu_seconds_total"), time.monotonic()
         time.sleep(IDLE_SECONDS)

@@ -2,7 +2,7 @@
 
 import time
 
-from benchmarks.support.pinned_cores import pinned_rig
+from benchmarks.support.pinned_cores import pinned_cores
 from benchmarks.support.results import result, write
 from coco_elements.protocol.plan import ChainPlan, GeneratorPlan
 from testbed.contention import five_to_one
@@ -29,7 +29,7 @@ def _cost(rig):
 
 
 def main():
-    with pinned_rig() as rig:
+    with pinned_cores() as rig:
         ratio, used, by_rule = five_to_one(rig, SECONDS)
         cost = _cost(rig)
     error = max(abs(share / wanted - 1) for share, wanted in zip(used, by_rule, strict=True))

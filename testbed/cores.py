@@ -107,7 +107,7 @@ class Core:
         assert kill or self.process.returncode in (0, -9)
 
 
-class Rig(contextlib.AbstractContextManager):
+class CoreGroup(contextlib.AbstractContextManager):
     def __init__(self, folder, names, *flags):
         self.cores = {name: Core(name, folder, *flags) for name in names}
         for core in self.cores.values():

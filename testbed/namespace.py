@@ -59,7 +59,7 @@ def operator_down():
         operator("rollout", "status", "deployment/coco-operator", "--timeout=2m")
 
 
-class Space(contextlib.AbstractContextManager):
+class Namespace(contextlib.AbstractContextManager):
     def __init__(self):
         self.name = f"test-{secrets.token_hex(3)}"
         kubectl("create", "namespace", self.name)

@@ -5,7 +5,7 @@ import random
 
 from coco.placement import graph
 from coco.placement.cost_model import PAPER
-from coco.placement.problem import Task
+from coco.placement.problem import PlacementProblem
 from testbed.manifests import chain, element, profile, requests
 
 SLOPES = {"light": 0.0013, "medium": 0.0021, "classifier": 0.0042, "heavy": 0.0068}
@@ -64,4 +64,4 @@ def task(manifests, fill, model=PAPER):
     """With a budget that the elements fill to at most this fraction."""
     processing = graph.build(chains_of(manifests), model)
     load = sum(node.load for node in processing.nodes)
-    return Task(processing, model.capacity, math.ceil(load / model.capacity / fill))
+    return PlacementProblem(processing, model.capacity, math.ceil(load / model.capacity / fill))

@@ -4,7 +4,7 @@ import pytest
 
 from benchmarks.support.results import result, write
 from testbed.cluster import lifecycle, machine
-from testbed.namespace import Space
+from testbed.namespace import Namespace
 from tests.e2e.support.hosts import Hosts
 
 
@@ -20,7 +20,7 @@ def image_tag(request):
 
 @pytest.fixture
 def space():
-    with Space() as namespace:
+    with Namespace() as namespace:
         yield namespace
 
 

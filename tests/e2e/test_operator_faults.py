@@ -16,7 +16,7 @@ from testbed.cluster.shell import helm, kubectl, run, stop_daemon, wait_for
 from testbed.manifests import chain
 from testbed.namespace import (
     MADE,
-    Space,
+    Namespace,
     leader,
     lease,
     operator,
@@ -201,7 +201,7 @@ def test_an_operator_killed_in_a_handover_leaves_it_to_the_next(outside, space, 
 
 def test_nothing_hangs_with_the_operator_down(space, hosts, image_tag, note):
     start_web(space, hosts)
-    doomed = Space()
+    doomed = Namespace()
     doomed.apply(chain("c"))
     doomed.wait("c")
     pods, pings = space.pods(), hosts.begin_pings()

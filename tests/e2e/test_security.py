@@ -4,7 +4,7 @@ import json
 from testbed.cluster import constants, network
 from testbed.cluster.shell import kubectl, run, wait_for
 from testbed.manifests import chain, element
-from testbed.namespace import Space, condition, operator
+from testbed.namespace import Namespace, condition, operator
 from tests.e2e.support.chains import PROFILES, pod_with, web
 from tests.e2e.support.hosts import CLIENT, OUTSIDE, PORTS
 
@@ -85,7 +85,7 @@ def test_the_network_policy_admits_just_what_cores_need(settings, space):
 
 
 def test_a_chain_stays_in_its_namespace_and_to_the_allowed_images(settings, space):
-    with Space() as other:
+    with Namespace() as other:
         settings(f"--set=watchNamespaces={{{space.name}}},allowedImages={{example.com/*}}")
         other.kubectl("create", "configmap", "acl", "--from-literal=rules=")
         other.apply(chain("unwatched"))

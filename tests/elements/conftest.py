@@ -2,7 +2,7 @@ import contextlib
 
 import pytest
 
-from testbed.cores import Rig
+from testbed.cores import CoreGroup
 from tests.support.ends import End
 
 
@@ -10,7 +10,7 @@ from tests.support.ends import End
 def start(tmp_path):
     """Starts a core for each letter."""
     with contextlib.ExitStack() as stack:
-        yield lambda names, *flags: stack.enter_context(Rig(tmp_path, names, *flags))
+        yield lambda names, *flags: stack.enter_context(CoreGroup(tmp_path, names, *flags))
 
 
 @pytest.fixture

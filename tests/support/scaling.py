@@ -6,10 +6,10 @@ from coco.api import costs
 from coco.api.profile import Cost
 from coco.control.decide import scaler_adapter
 from coco.control.layout import Entry, Layout
-from coco.placement.assignment import Placed, evenly
+from coco.placement.assignment import Assignment, evenly
 from coco.placement.cost_model import CostModel
 from coco.scaling.load.demand import Demand
-from coco.scaling.model.allocation import Draft
+from coco.scaling.model.allocation import Allocation
 from coco.scaling.model.buckets import Spread, owners_of
 from coco.scaling.model.topology import Traffic
 from coco.scaling.scaler import Policy, Scaler
@@ -38,7 +38,7 @@ class World:
             home |= {INGRESS: home[elements[0]["name"]], EGRESS: home[elements[-1]["name"]]}
             with mock.patch.dict(costs.PORTS, {"vxlan": PORT} if model.charges_io else {}):
                 resolved = requests(*profiles, resource)[name].chain
-            placed = Placed(chain=resolved, home=home, shares=home)
+            placed = Assignment(chain=resolved, home=home, shares=home)
             entries[name] = Entry(wanted=placed, listen_port=0)
         cores = sorted({core for entry in entries.values() for core in entry.cores})
         pools = dict.fromkeys(cores, placed.chain.pool)
@@ -61,10 +61,12 @@ class World:
             self.log += outcome.decisions
         return [decision.reason for decision in self.log[before:]]
 
-    def draft(self):
+    def allocation(self):
         """Worked out afresh from the layout."""
         placed = {name: entry.wanted for name, entry in self.layout.chains.items()}
-        return Draft.at_rest(placed, self.layout.pools, self.layout.model).under(self.traffic, {})
+        return Allocation.at_rest(placed, self.layout.pools, self.layout.model).under(
+            self.traffic, {}
+        )
 
     def where(self, name, step):
         """The buckets of each core, by the core's number."""
@@ -73,4 +75,4 @@ class World:
 
     @property
     def at_home(self):
-        return not self.draft().away()
+        return not self.allocation().away()

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 from coco.api.status import ChainStatus, Endpoint, Problem
 from coco.control.layout import Layout
 from coco.manifests.resolve import Pool, Request
-from coco.scaling.events import Decision
+from coco.scaling.events import Event
 from coco.scaling.pod_size import Size
 from coco_elements.protocol.plan import CorePlan, Peer
 
@@ -74,7 +74,7 @@ class Backend(Protocol):
     async def release(self, layout: Layout) -> None:
         """Removes the cores that the layout lacks."""
 
-    async def record(self, decision: Decision) -> None:
+    async def record(self, decision: Event) -> None:
         """Tells the user."""
 
     async def publish(self, statuses: Mapping[str, ChainStatus]) -> None: ...

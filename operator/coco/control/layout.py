@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Literal
 
 from coco.manifests.resolve import Pool
-from coco.placement.assignment import Placed, cores_of
+from coco.placement.assignment import Assignment, cores_of
 from coco.placement.cost_model import CostModel
 from coco_elements.protocol.plan import ElementPlan, Route, Wire, engine_name, pod_of
 
@@ -17,7 +17,7 @@ def cores_in(pod: str, pool: Pool) -> list[str]:
 class Live(Wire):
     """A placement that the cores have been told of."""
 
-    placed: Placed
+    placed: Assignment
     route: Route
     since: int  # the first epoch in which this version of the chain ran
 
@@ -25,7 +25,7 @@ class Live(Wire):
 class Entry(Wire):
     """An accepted chain. `wanted` goes live once all its cores answer."""
 
-    wanted: Placed
+    wanted: Assignment
     listen_port: int  # of the ingress; the egress has the next
     live: Live | None = None
     previous: Live | None = None  # while it hands over to `live`

@@ -34,7 +34,7 @@ class Machine(NamedTuple):
         return cls(places, 1 if sharing == 1 else _USABLE / sharing)
 
 
-class Stand(LocalBackend):
+class DemoBackend(LocalBackend):
     """Begins with a given layout. It keeps its third core ready, so that no policy waits for it."""
 
     def __init__(self) -> None:
@@ -54,8 +54,8 @@ class Stand(LocalBackend):
 
 
 @contextlib.asynccontextmanager
-async def set_up(machine: Machine) -> AsyncIterator[Stand]:
-    stand = Stand()
+async def set_up(machine: Machine) -> AsyncIterator[DemoBackend]:
+    stand = DemoBackend()
     try:
         for name, cpu in machine.cpus.items():
             capacity = 1 if name == SENDER else machine.capacity

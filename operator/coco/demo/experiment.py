@@ -14,11 +14,11 @@ from coco.control.layout import Layout
 from coco.control.loop import Loop
 from coco.control.settings import Settings
 from coco.demo import chain
-from coco.demo.backend import SENDER, Machine, Stand, set_up
+from coco.demo.backend import SENDER, DemoBackend, Machine, set_up
 from coco.demo.chain import FIRST, HOME, NAME, SECOND
 from coco.local.run import Run, RunError
 from coco.manifests.resolve import Request
-from coco.scaling.events import Decision
+from coco.scaling.events import Event
 from coco.scaling.load import readings
 from coco.scaling.load.readings import CoreRates
 from coco.scaling.scaler import Policy
@@ -56,7 +56,7 @@ class Sample(NamedTuple):
 
 class Trial(NamedTuple):
     samples: list[Sample]
-    decisions: list[tuple[float, Decision]]
+    decisions: list[tuple[float, Event]]
     moved: float | None  # when the first move was complete
     cores: int
     packets: int
@@ -88,7 +88,7 @@ def median(latencies: Counter[int]) -> float | None:
 
 @contextlib.asynccontextmanager
 async def _running(
-    backend: Stand, request: Request, layout: Layout, policy: Policy
+    backend: DemoBackend, request: Request, layout: Layout, policy: Policy
 ) -> AsyncIterator[tuple[Run, Loop]]:
     """Scaling is paused to begin with."""
     backend.requests, backend.layout = {NAME: request._replace(paused=True)}, layout
@@ -154,7 +154,7 @@ def _slowdown(samples: list[Sample], usual: float) -> float:
 async def trial(machine: Machine, calibration: Calibration, policy: Policy) -> Trial:
     costs, link, pps, _, yardstick = calibration
     samples, moved = [], None
-    decisions: list[tuple[float, Decision]] = []
+    decisions: list[tuple[float, Event]] = []
     arrived: Counter[int] = Counter()
     async with set_up(machine) as backend:
         start = time.time() + _LEAD_SECONDS

@@ -10,7 +10,7 @@ from coco.control.decide.pod_replacement import NO_HANDOVER
 from coco.control.layout import Layout, cores_in
 from coco.kube import metrics
 from coco.kube.client.api import CHAINS, PODS, POLICIES, QUOTAS, WATCHED, ApiError
-from coco.kube.client.cache import Objects
+from coco.kube.client.cache import ObjectCache
 from coco.kube.client.concurrency import for_each
 from coco.kube.inputs import quota
 from coco.kube.inputs.chains import Requests
@@ -19,15 +19,15 @@ from coco.kube.resources import network_policy, services, status_writer
 from coco.kube.resources.config_maps import Storage, StorageError
 from coco.kube.resources.core_pods import Cores
 from coco.manifests.resolve import Pool
-from coco.placement.assignment import Placed
-from coco.scaling.events import CALLED_OFF, Decision
+from coco.placement.assignment import Assignment
+from coco.scaling.events import CALLED_OFF, Event
 from coco.scaling.pod_size import Size
 from coco_elements.protocol.plan import CorePlan, digest, pod_of
 
 
 class KubeBackend:
     def __init__(
-        self, objects: Objects, options: Options, key: bytes, term: Callable[[], int]
+        self, objects: ObjectCache, options: Options, key: bytes, term: Callable[[], int]
     ) -> None:
         self._objects, self._options, self._key, self._term = objects, options, key, term
         self._requests = Requests(objects, options)
@@ -69,7 +69,7 @@ class KubeBackend:
     async def provide(
         self, layout: Layout, plans: Mapping[str, CorePlan], sizes: Mapping[str, Size]
     ) -> dict[str, Problem]:
-        owners: dict[str, list[Placed]] = defaultdict(list)
+        owners: dict[str, list[Assignment]] = defaultdict(list)
         for entry in layout.chains.values():
             for pod in set(map(pod_of, entry.cores)):
                 owners[pod].append(entry.wanted)
@@ -118,7 +118,7 @@ class KubeBackend:
         await self._cores.keep_only(layout.pools)
         await self._storage.prune(layout)
 
-    async def record(self, decision: Decision) -> None:
+    async def record(self, decision: Event) -> None:
         metrics.DECISIONS.labels(decision.reason).inc()
         for name in decision.chains:
             if chain := self._objects[CHAINS].get(name):

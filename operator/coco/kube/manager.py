@@ -10,9 +10,9 @@ from coco.control.decide.pod_replacement import NO_HANDOVER, REPLACED
 from coco.control.settings import Settings
 from coco.kube.backend import KubeBackend
 from coco.kube.client.api import CHAINS, Api, ApiError, Kind, Object
-from coco.kube.client.cache import Objects
+from coco.kube.client.cache import ObjectCache
 from coco.kube.metrics import DECISIONS, Snapshot
-from coco.kube.namespace_controller import Worker
+from coco.kube.namespace_controller import NamespaceController
 from coco.kube.options import Options
 from coco.scaling.events import CALLED_OFF, PUSH_ASIDE, SCALE_IN, SCALE_OUT
 
@@ -21,14 +21,14 @@ log = logging.getLogger(__name__)
 _LIST_SECONDS = 15
 
 
-class Workers:
+class Manager:
     def __init__(
         self, api: Api, key: bytes, term: Callable[[], int], options: Options, settings: Settings
     ) -> None:
         self._api, self._key, self._term = api, key, term
         self._options, self._settings = options, settings
         self._session: aiohttp.ClientSession | None = None  # while it leads
-        self._running: dict[str, tuple[Worker, asyncio.Task[None]]] = {}
+        self._running: dict[str, tuple[NamespaceController, asyncio.Task[None]]] = {}
         # A counter that first appears at 1 shows no increase.
         for reason in (PUSH_ASIDE, SCALE_OUT, SCALE_IN, CALLED_OFF, REPLACED, NO_HANDOVER):
             DECISIONS.labels(reason)
@@ -40,9 +40,9 @@ class Workers:
             if pair[0].objects.notice(kind, metadata["name"], version):
                 pair[0].news.set()
         elif self._session and (kind.ours or kind == CHAINS) and not gone:
-            objects = Objects(self._api, namespace)
+            objects = ObjectCache(self._api, namespace)
             backend = KubeBackend(objects, self._options, self._key, self._term)
-            worker = Worker(objects, backend, self._settings, self._session)
+            worker = NamespaceController(objects, backend, self._settings, self._session)
             self._running[namespace] = worker, asyncio.create_task(worker.run())
 
     async def run(self) -> None:

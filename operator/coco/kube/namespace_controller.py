@@ -14,7 +14,7 @@ from coco.control.settings import Settings
 from coco.kube import metrics
 from coco.kube.backend import KubeBackend
 from coco.kube.client.api import ApiError
-from coco.kube.client.cache import Objects
+from coco.kube.client.cache import ObjectCache
 from coco.kube.resources.config_maps import StorageError
 
 log = logging.getLogger(__name__)
@@ -25,10 +25,10 @@ _MAX_BACKOFF_SECONDS = 5
 _STUCK_SECONDS = 300
 
 
-class Worker:
+class NamespaceController:
     def __init__(
         self,
-        objects: Objects,
+        objects: ObjectCache,
         backend: KubeBackend,
         settings: Settings,
         session: aiohttp.ClientSession,

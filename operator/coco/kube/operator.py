@@ -11,7 +11,7 @@ from coco.control.settings import Settings
 from coco.kube import metrics, watches
 from coco.kube.client.api import MANAGED_BY, SECRETS, WATCHED, Api, ApiError
 from coco.kube.leader_election import Lease
-from coco.kube.manager import Workers
+from coco.kube.manager import Manager
 from coco.kube.options import Options
 
 KEY_SECRET = "coco-key"
@@ -39,7 +39,7 @@ async def _key(api: Api, namespace: str) -> bytes:
     return base64.b64decode(secret["data"]["key"])
 
 
-async def _lead(lease: Lease, workers: Workers) -> None:
+async def _lead(lease: Lease, workers: Manager) -> None:
     while True:
         await lease.acquire()
         async with asyncio.TaskGroup() as tasks:
@@ -52,7 +52,7 @@ async def _serve(api: Api, key: bytes, options: Options, settings: Settings) -> 
     lease = Lease(api, options.namespace, options.identity)
     api.before_write = lease.term
     metrics.LEADER.set_function(lambda: lease.leading)
-    workers = Workers(api, key, lease.term, options, settings)
+    workers = Manager(api, key, lease.term, options, settings)
     async with contextlib.AsyncExitStack() as stack:
         if address := options.health_address:
             endpoint = metrics.serving(address, workers.complaint, workers.describe)

@@ -12,7 +12,7 @@ from coco.control.backend import Exposure, Observation, PortName
 from coco.control.layout import Layout
 from coco.local.process import LOOPBACK, CoreProcess
 from coco.manifests.resolve import Pool, Request
-from coco.scaling.events import Decision
+from coco.scaling.events import Event
 from coco.scaling.pod_size import Size
 from coco_elements.protocol.plan import CorePlan, pod_of
 
@@ -42,7 +42,7 @@ class LocalBackend:
     ) -> None:
         self.requests = requests
         self.processes: dict[str, CoreProcess] = {}
-        self.decisions: list[Decision] = []
+        self.decisions: list[Event] = []
         self._budget, self._prefix = budget, prefix
         self.cpus = cpus or Cpus()
         self._address, self._records = address, records
@@ -91,7 +91,7 @@ class LocalBackend:
             self.cpus.used.subtract(process.cpus)
             self._stopping.append(asyncio.create_task(process.stop()))
 
-    async def record(self, decision: Decision) -> None:
+    async def record(self, decision: Event) -> None:
         self.decisions.append(decision)
 
     async def publish(self, statuses: Mapping[str, ChainStatus]) -> None:

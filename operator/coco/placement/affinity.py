@@ -4,29 +4,31 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
 
-from coco.placement.assignment import Placed
-from coco.placement.problem import Core, Task
+from coco.placement.assignment import Assignment
+from coco.placement.problem import Core, PlacementProblem
 from coco_elements.protocol.plan import BUCKETS, Share, pod_of
 
 
-def between_cores(task: Task, cores: Sequence[Core]) -> dict[Core, dict[Core, float]]:
+def between_cores(
+    problem: PlacementProblem, cores: Sequence[Core]
+) -> dict[Core, dict[Core, float]]:
     """In MB/s, for every core."""
     found: dict[Core, dict[Core, float]] = {core: defaultdict(float) for core in cores}
-    for edge in task.graph.crossing(cores):
+    for edge in problem.graph.crossing(cores):
         found[cores[edge.first]][cores[edge.second]] += edge.mbps
         found[cores[edge.second]][cores[edge.first]] += edge.mbps
     return found
 
 
-def pods(task: Task, cores: Sequence[Core]) -> list[list[Core]]:
+def pods(problem: PlacementProblem, cores: Sequence[Core]) -> list[list[Core]]:
     """Fills pods of several CPUs, each from the heaviest link that is left."""
-    traffic, pool_of = between_cores(task, cores), dict(zip(cores, task.pool_of, strict=True))
+    traffic, pool_of = between_cores(problem, cores), dict(zip(cores, problem.pool_of, strict=True))
     left = dict.fromkeys(sorted(traffic, key=lambda core: -max(traffic[core].values(), default=0)))
     found = []
     while left:
         del left[first := next(iter(left))]
         pod = [first]
-        for _ in range(task.pools[pool_of[first]].cpus - 1):
+        for _ in range(problem.pools[pool_of[first]].cpus - 1):
             if alike := [core for core in left if pool_of[core] == pool_of[first]]:
                 pod.append(max(alike, key=lambda c: sum(traffic[c].get(o, 0) for o in pod)))
                 del left[pod[-1]]
@@ -39,7 +41,7 @@ def _pods_by_bucket(shares: Sequence[Share]) -> list[str]:
     return [pod for share in shares for pod in [pod_of(share.core)] * share.buckets]
 
 
-def peers(pod: str, chains: Iterable[Placed]) -> list[tuple[str, float]]:
+def peers(pod: str, chains: Iterable[Assignment]) -> list[tuple[str, float]]:
     """The pods that this one has links to, from the busiest, with their declared MB/s."""
     found: dict[str, float] = defaultdict(float)
     for placed in chains:

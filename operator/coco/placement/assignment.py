@@ -20,12 +20,12 @@ def cores_of(shares: Shares) -> set[str]:
     return {share.core for step in shares.values() for share in step}
 
 
-class Placed(Wire):
+class Assignment(Wire):
     chain: Chain
     home: Shares  # where the placer put its reservation
     shares: Shares  # where it is to run
 
-    def renamed(self, names: Mapping[str, str]) -> "Placed":
+    def renamed(self, names: Mapping[str, str]) -> "Assignment":
         """The same, on other cores."""
         if (cores_of(self.home) | cores_of(self.shares)).isdisjoint(names):
             return self
@@ -38,4 +38,4 @@ class Placed(Wire):
             }
             for steps in (self.home, self.shares)
         )
-        return Placed(chain=self.chain, home=home, shares=shares)
+        return Assignment(chain=self.chain, home=home, shares=shares)

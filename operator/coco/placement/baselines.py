@@ -3,13 +3,13 @@
 import random
 
 from coco.placement.packing import Packing
-from coco.placement.problem import Core, Task
+from coco.placement.problem import Core, PlacementProblem
 
 
-def greedy(task: Task) -> list[Core] | None:
+def greedy(problem: PlacementProblem) -> list[Core] | None:
     """Chain by chain, each element onto the core of the one before, else the first with room."""
-    packing, last = Packing(task), None
-    for node in task.free:
+    packing, last = Packing(problem), None
+    for node in problem.free:
         cores = list(packing.with_room({node}))
         last = last if last in cores else cores[0] if cores else packing.new_core({node})
         if last is None:
@@ -18,10 +18,10 @@ def greedy(task: Task) -> list[Core] | None:
     return packing.result()
 
 
-def at_random(task: Task, seed: int) -> list[Core] | None:
+def at_random(problem: PlacementProblem, seed: int) -> list[Core] | None:
     """Each element onto any core of the budget that has room."""
-    packing, chance = Packing(task), random.Random(seed)
-    for node in task.free:
+    packing, chance = Packing(problem), random.Random(seed)
+    for node in problem.free:
         cores: list[Core | None] = [*packing.with_room({node})]
         # Without a budget there is always one more core.
         empty = 1 if packing.spare_cores is None else packing.spare_cores

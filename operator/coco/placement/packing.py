@@ -4,19 +4,19 @@ from collections.abc import Collection, Iterator
 
 from coco.manifests.resolve import Pool
 from coco.placement.cost_model import SLACK
-from coco.placement.problem import Core, Task
+from coco.placement.problem import Core, PlacementProblem
 
 
 class Packing:
     """Hops to nodes that are not placed yet count as crossing, so no core is ever over."""
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, problem: PlacementProblem) -> None:
         self.core_of: dict[int, Core] = {}
-        self._task = task
+        self._task = problem
         self._loads: dict[Core, float] = {}
         self._pools: dict[Pool, list[Core]] = {}
-        for node in sorted(task.pinned):
-            self.put({node}, task.previous[node])
+        for node in sorted(problem.pinned):
+            self.put({node}, problem.previous[node])
 
     @property
     def spare_cores(self) -> int | None:

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 from coco.placement import baselines
 from coco.placement.cost_model import NoRoom
-from coco.placement.problem import Core, Task
+from coco.placement.problem import Core, PlacementProblem
 from coco.placement.solver.partitioning import Partitions
 from coco.placement.solver.search import Search, meets
-from coco.placement.solver.time_limit import Effort
+from coco.placement.solver.time_limit import TimeLimit
 
 
 class Placement(NamedTuple):
@@ -25,50 +25,56 @@ def _plural(count: int | None) -> str:
     return f"{count} core{'' if count == 1 else 's'}"
 
 
-def _no_room(task: Task, proven: bool, enough: int | None) -> NoRoom:
-    least = task.least_cores
-    if task.budget is None:
+def _no_room(problem: PlacementProblem, proven: bool, enough: int | None) -> NoRoom:
+    least = problem.least_cores
+    if problem.budget is None:
         return NoRoom("an element does not fit a core beside its links", proven)
-    budget = f"the budget of {_plural(task.budget)}"
-    if least > task.budget:
+    budget = f"the budget of {_plural(problem.budget)}"
+    if least > problem.budget:
         text = f"at least {_plural(least)} are needed, over {budget} (proven)"
     elif proven:
-        text, least = f"no placement fits {budget} (proven)", task.budget + 1
+        text, least = f"no placement fits {budget} (proven)", problem.budget + 1
     else:
         text = f"no placement within {budget} was found in the time allowed (not proven)"
     return NoRoom(f"{text}; {_plural(enough)} would do" if enough else text, proven, least, enough)
 
 
-def _placement(task: Task, cores: list[Core], bound: float) -> Placement:
-    crossing = task.score(cores).crossing
+def _placement(problem: PlacementProblem, cores: list[Core], bound: float) -> Placement:
+    crossing = problem.score(cores).crossing
     # Rounded down, so that it stays a bound.
     return Placement(
         cores, crossing, crossing if meets(crossing, bound) else bound * 1e6 // 1 / 1e6
     )
 
 
-def place(task: Task, effort: Effort) -> Placement:
+def place(problem: PlacementProblem, time_limit: TimeLimit) -> Placement:
     """Raises NoRoom. The bound is for placements that leave the pinned nodes where they are."""
-    if not task.graph.nodes:
+    if not problem.graph.nodes:
         return Placement([], 0, 0)
-    small, went = task.condensed()
+    small, went = problem.condensed()
     settled = math.fsum(
         mbps
-        for first, second, mbps, *_ in task.graph.edges
-        if first in task.pinned and second in task.pinned and went[first] != went[second]
+        for first, second, mbps, *_ in problem.graph.edges
+        if first in problem.pinned and second in problem.pinned and went[first] != went[second]
     )
-    search = Search(small, effort, settled)
+    search = Search(small, time_limit, settled)
     search.run()
     if not search.best:
         raise _no_room(small, search.bound == math.inf, search.enough)
-    return _placement(task, [search.best[1][place] for place in went], search.bound + settled)
+    return _placement(problem, [search.best[1][place] for place in went], search.bound + settled)
 
 
-def place_by_baseline(task: Task, strategy: str, seed: int, effort: Effort) -> Placement:
+def place_by_baseline(
+    problem: PlacementProblem, strategy: str, seed: int, time_limit: TimeLimit
+) -> Placement:
     """Raises NoRoom."""
-    cores = baselines.greedy(task) if strategy == "greedy" else baselines.at_random(task, seed)
+    cores = (
+        baselines.greedy(problem) if strategy == "greedy" else baselines.at_random(problem, seed)
+    )
     if cores is None:
-        text = f"the {strategy} strategy finds no room in {_plural(task.budget)}"
-        proven = task.budget is not None and task.least_cores > task.budget
-        raise NoRoom(f"{text} ({'proven' if proven else 'not proven'})", proven, task.least_cores)
-    return _placement(task, cores, Partitions(task, effort).bound)
+        text = f"the {strategy} strategy finds no room in {_plural(problem.budget)}"
+        proven = problem.budget is not None and problem.least_cores > problem.budget
+        raise NoRoom(
+            f"{text} ({'proven' if proven else 'not proven'})", proven, problem.least_cores
+        )
+    return _placement(problem, cores, Partitions(problem, time_limit).bound)

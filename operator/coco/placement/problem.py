@@ -46,7 +46,7 @@ def _least_bins(loads: list[float], limit: float) -> int:
 
 
 @dataclass(frozen=True)
-class Task:
+class PlacementProblem:
     """Here a core is one CPU. A pool whose pods have several takes them a pod at a time."""
 
     graph: Graph
@@ -118,7 +118,7 @@ class Task:
             sum(map(self.is_at_port, crossing)),
         )
 
-    def condensed(self) -> tuple["Task", list[int]]:
+    def condensed(self) -> tuple["PlacementProblem", list[int]]:
         """The task with one node for all that is pinned to a core, and where each node went.
 
         Hops between pinned nodes are left out, and their links are in those nodes' loads.

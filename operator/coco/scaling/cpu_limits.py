@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 
 from coco.placement.cost_model import SLACK
-from coco.scaling.model.allocation import Draft
+from coco.scaling.model.allocation import Allocation
 from coco_elements.protocol import cpu_shares
 
 # By chain, step and core. One that is missing is the step's reservation.
@@ -16,18 +16,20 @@ _MARGIN = 1.25
 _BAND, _LEAST_BAND = 0.15, 0.02
 
 
-def _needs(draft: Draft) -> dict[str, dict[tuple[str, str, str], float]]:
+def _needs(allocation: Allocation) -> dict[str, dict[tuple[str, str, str], float]]:
     found: dict[str, dict[tuple[str, str, str], float]] = defaultdict(dict)
-    for slot, owners in draft.owners.items():
+    for slot, owners in allocation.owners.items():
         for core in owners:
-            found[core][slot[0], draft.scene.steps[slot].name, core] = draft.need(slot, core)
+            found[core][slot[0], allocation.topology.steps[slot].name, core] = allocation.need(
+                slot, core
+            )
     return found
 
 
-def follow(limits: Limits, draft: Draft) -> Limits:
+def follow(limits: Limits, allocation: Allocation) -> Limits:
     """What each needs, or its share by the paper's rule when the core has too little for all."""
-    found, reservations = {}, _needs(draft.reserved)
-    for core, needs in _needs(draft).items():
+    found, reservations = {}, _needs(allocation.reserved)
+    for core, needs in _needs(allocation).items():
         reserved = reservations[core]
         divided = cpu_shares.divide(list(needs.values()), [reserved[key] for key in needs])
         for (key, need), share in zip(needs.items(), divided, strict=True):

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from coco.scaling.model.allocation import Draft
+from coco.scaling.model.allocation import Allocation
 from coco.scaling.push_aside import Pushed
 from coco.scaling.scale_out import Replica
 from coco_elements.protocol.plan import BUCKETS
@@ -12,7 +12,7 @@ PUSH_ASIDE, SCALE_OUT, SCALE_IN = "PushAside", "ScaleOut", "ScaleIn"
 CALLED_OFF = "ScalingCalledOff"
 
 
-class Decision(NamedTuple):
+class Event(NamedTuple):
     reason: str
     message: str
     chains: tuple[str, ...]
@@ -23,51 +23,53 @@ def _listed(items: Iterable[str], most: int = 4) -> str:
     return ", ".join(found[:most]) + (f" and {len(found) - most} more" if len(found) > most else "")
 
 
-def _loads(draft: Draft, cores: Iterable[str]) -> str:
-    return _listed(f"{core} at {max(0, draft.loads[core]):.0%}" for core in cores)
+def _loads(allocation: Allocation, cores: Iterable[str]) -> str:
+    return _listed(f"{core} at {max(0, allocation.loads[core]):.0%}" for core in cores)
 
 
-def changed(before: Draft, after: Draft) -> list[str]:
+def changed(before: Allocation, after: Allocation) -> list[str]:
     slots = (s for s, owners in after.owners.items() if owners != before.owners[s])
     return list(dict.fromkeys(chain for chain, _ in slots))
 
 
-def users(draft: Draft, title: str, core: str) -> list[str]:
-    return [slot[0] for slot in draft.scene.users[title] if core in draft.owners[slot]]
+def users(allocation: Allocation, title: str, core: str) -> list[str]:
+    return [slot[0] for slot in allocation.topology.users[title] if core in allocation.owners[slot]]
 
 
-def overload(draft: Draft, core: str, culprit: str, pressed: bool) -> str:
+def overload(allocation: Allocation, core: str, culprit: str, pressed: bool) -> str:
     buffer = ", and a buffer is about to overflow" if pressed else ""
     return (
-        f"{core} needs {draft.loads[core]:.0%} of its CPU{buffer}: {culprit} gets "
-        f"{draft.traffic_on(culprit, core).mbps:.3g} MB/s and needs "
-        f"{draft.need_on(culprit, core):.0%}, having reserved "
-        f"{draft.reserved.need_on(culprit, core):.0%}."
+        f"{core} needs {allocation.loads[core]:.0%} of its CPU{buffer}: {culprit} gets "
+        f"{allocation.traffic_on(culprit, core).mbps:.3g} MB/s and needs "
+        f"{allocation.need_on(culprit, core):.0%}, having reserved "
+        f"{allocation.reserved.need_on(culprit, core):.0%}."
     )
 
 
-def pushed(before: Draft, found: Pushed, core: str) -> str:
+def pushed(before: Allocation, found: Pushed, core: str) -> str:
     moves = _listed(f"{push.title} to {push.target}" for push in found.pushes)
-    loads = _loads(found.draft, (core, *(push.target for push in found.pushes)))
-    added = found.draft.crossing - before.crossing
+    loads = _loads(found.allocation, (core, *(push.target for push in found.pushes)))
+    added = found.allocation.crossing - before.crossing
     hops = f"{added:.3g} MB/s more" if added > 1e-6 else "no more traffic"
     return f"Pushed {moves}, which needs no new core and sends {hops} across cores: {loads}."
 
 
 def replicated(replicas: Sequence[Replica], core: str) -> str:
-    after, parts = replicas[-1].draft, []
-    for draft, moves, why_there in replicas:
-        titles = _listed(draft.scene.titles[move.slot] for move in moves)
+    after, parts = replicas[-1].allocation, []
+    for allocation, moves, why_there in replicas:
+        titles = _listed(allocation.topology.titles[move.slot] for move in moves)
         slot, _, target, buckets = moves[0]
-        count = (draft.owners[slot][target] if slot in draft.scene.ports else buckets).bit_count()
+        count = (
+            allocation.owners[slot][target] if slot in allocation.topology.ports else buckets
+        ).bit_count()
         parts.append(f"{count} of {BUCKETS} buckets of {titles} to {target} ({why_there})")
     loads = _loads(after, (core, *(replica.moves[0].target for replica in replicas)))
     return f"Moved {_listed(parts, 3)}: {loads}."
 
 
-def merged(before: Draft, after: Draft, quiet_seconds: float) -> str:
+def merged(before: Allocation, after: Allocation, quiet_seconds: float) -> str:
     slots = [s for s, owners in after.owners.items() if owners != before.owners[s]]
-    moves = _listed(f"{after.scene.titles[s]} on {' and '.join(after.owners[s])}" for s in slots)
+    moves = _listed(f"{after.topology.titles[s]} on {' and '.join(after.owners[s])}" for s in slots)
     loads = _loads(after, (core for slot in slots for core in after.owners[slot]))
     freed = sorted(before.cores() - after.cores())
     return (

@@ -7,11 +7,11 @@ from coco.api.status import Problem
 from coco.manifests.resolve import Pool
 from coco.placement.cost_model import SLACK
 from coco.scaling import events
-from coco.scaling.events import PUSH_ASIDE, SCALE_OUT, Decision
-from coco.scaling.model.allocation import Draft
+from coco.scaling.events import PUSH_ASIDE, SCALE_OUT, Event
+from coco.scaling.model.allocation import Allocation
 from coco.scaling.push_aside import push_aside
 from coco.scaling.scale_out import Replica, next_replica
-from coco.scaling.thresholds import Room
+from coco.scaling.thresholds import Thresholds
 from coco_elements.protocol.plan import engine_name, pod_of
 
 _INDIVISIBLE = Problem(
@@ -20,7 +20,7 @@ _INDIVISIBLE = Problem(
 )
 
 
-class Supply(NamedTuple):
+class SpareCores(NamedTuple):
     """The cores that may yet be started."""
 
     prefix: str
@@ -35,67 +35,78 @@ class Supply(NamedTuple):
     def has_more_than(self, taken: int, pool: Pool) -> bool:
         return self.spare is None or taken - taken % pool.cpus + pool.cpus <= self.spare
 
-    def less(self, taken: Mapping[str, Pool]) -> "Supply":
+    def less(self, taken: Mapping[str, Pool]) -> "SpareCores":
         cpus = [pool.cpus for core, pool in taken.items() if core == pod_of(core)]
         spare = None if self.spare is None else self.spare - sum(cpus)
         return self._replace(first=self.first + len(cpus), spare=spare)
 
 
 class Relief(NamedTuple):
-    draft: Draft
-    decision: Decision | None = None
-    stuck: Decision | None = None  # why the core is still overloaded
+    allocation: Allocation
+    decision: Event | None = None
+    stuck: Event | None = None  # why the core is still overloaded
 
 
-def _culprits(draft: Draft, core: str, room: Room) -> list[str]:
+def _culprits(allocation: Allocation, core: str, thresholds: Thresholds) -> list[str]:
     """What runs on the core, from the element that is furthest above its reservation.
 
     Chains within their reservations are served first, and need no help against a paused one.
     """
-    scene, slots = draft.scene, draft.on(core)
+    topology, slots = allocation.topology, allocation.on(core)
     above = {
-        title: draft.need_on(title, core) - draft.reserved.need_on(title, core)
-        for title in dict.fromkeys(scene.titles[s] for s in slots if s[0] not in room.frozen)
+        title: allocation.need_on(title, core) - allocation.reserved.need_on(title, core)
+        for title in dict.fromkeys(
+            topology.titles[s] for s in slots if s[0] not in thresholds.frozen
+        )
     }
-    if any(s[0] in room.frozen for s in slots) and max(above.values(), default=0) <= SLACK:
+    if any(s[0] in thresholds.frozen for s in slots) and max(above.values(), default=0) <= SLACK:
         return []
-    is_port = {title: scene.users[title][0] in scene.ports for title in above}
+    is_port = {title: topology.users[title][0] in topology.ports for title in above}
     return sorted(above, key=lambda title: (above[title] <= SLACK, is_port[title], -above[title]))
 
 
 def relieve(
-    draft: Draft, core: str, pressed: bool, room: Room, supply: Supply, greedy: bool
+    allocation: Allocation,
+    core: str,
+    pressed: bool,
+    thresholds: Thresholds,
+    supply: SpareCores,
+    greedy: bool,
 ) -> Relief:
     """Without `greedy` it is the traditional method: always a replica on a new core."""
-    if not (titles := _culprits(draft, core, room)):
-        return Relief(draft)
-    seen = events.overload(draft, core, titles[0], pressed)
-    affected = tuple(events.users(draft, titles[0], core))
+    if not (titles := _culprits(allocation, core, thresholds)):
+        return Relief(allocation)
+    seen = events.overload(allocation, core, titles[0], pressed)
+    affected = tuple(events.users(allocation, titles[0], core))
 
-    def decision(reason: str, after: Draft, text: str) -> Decision:
-        chains = dict.fromkeys((*affected, *events.changed(draft, after)))
-        return Decision(reason, f"{seen} {text}", tuple(chains))
+    def decision(reason: str, after: Allocation, text: str) -> Event:
+        chains = dict.fromkeys((*affected, *events.changed(allocation, after)))
+        return Event(reason, f"{seen} {text}", tuple(chains))
 
-    found = push_aside(draft, core, titles[0], room) if greedy else "the policy is scale-out"
+    found = (
+        push_aside(allocation, core, titles[0], thresholds) if greedy else "the policy is scale-out"
+    )
     if not isinstance(found, str):
-        text = events.pushed(draft, found, core)
-        return Relief(found.draft, decision(PUSH_ASIDE, found.draft, text))
+        text = events.pushed(allocation, found, core)
+        return Relief(found.allocation, decision(PUSH_ASIDE, found.allocation, text))
     why_not = f"Push-aside was not possible: {found}."
     replicas: list[Replica] = []
-    after, taken, pool = draft, 0, draft.pools[core]
-    while after.loads[core] > room.low:
+    after, taken, pool = allocation, 0, allocation.pools[core]
+    while after.loads[core] > thresholds.low:
         new_core = supply.name(taken, pool) if supply.has_more_than(taken, pool) else None
-        titles = _culprits(after, core, room)
-        if not (replica := next_replica(after, core, titles, room, new_core, greedy)):
+        titles = _culprits(after, core, thresholds)
+        if not (replica := next_replica(after, core, titles, thresholds, new_core, greedy)):
             break
         replicas.append(replica)
-        after, taken = replica.draft, len(replica.draft.pools) - len(draft.pools)
+        after, taken = replica.allocation, len(replica.allocation.pools) - len(allocation.pools)
     made = stuck = None
     if replicas:
         made = decision(SCALE_OUT, after, f"{why_not} {events.replicated(replicas, core)}")
-    if after.loads[core] > room.high:
-        helps = next_replica(after, core, titles, room, supply.name(taken, pool), greedy=False)
+    if after.loads[core] > thresholds.high:
+        helps = next_replica(
+            after, core, titles, thresholds, supply.name(taken, pool), greedy=False
+        )
         cause = supply.shortage if helps else _INDIVISIBLE
         text = f"{seen} {why_not} Scale-out cannot go on: {cause.message}."
-        stuck = Decision(cause.reason, text, affected)
+        stuck = Event(cause.reason, text, affected)
     return Relief(after, made, stuck)

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 from itertools import groupby
 from typing import NamedTuple
 
-from coco.scaling.model.allocation import Draft, Move
+from coco.scaling.model.allocation import Allocation, Move
 from coco.scaling.model.topology import Slot
-from coco.scaling.thresholds import Room
+from coco.scaling.thresholds import Thresholds
 from coco_elements.protocol.plan import TunnelPlan
 
 # Less than this is not worth a handover, let alone a core.
@@ -16,7 +16,7 @@ _NOWHERE = ""  # stands for an empty core
 
 
 class Replica(NamedTuple):
-    draft: Draft  # with it
+    allocation: Allocation  # with it
     moves: list[Move]
     why_there: str
 
@@ -29,60 +29,70 @@ class _Group(NamedTuple):
     divisible: bool
 
 
-def _candidates(draft: Draft, core: str, titles: Sequence[str], room: Room) -> Iterator[list[Slot]]:
+def _candidates(
+    allocation: Allocation, core: str, titles: Sequence[str], thresholds: Thresholds
+) -> Iterator[list[Slot]]:
     """Each element, then with its neighbours, since two new hops can cost more than it does.
 
     Ports come last: their peers must be led to the new core.
     """
-    scene = draft.scene
-    here = {slot for slot in draft.on(core) if room.movable(draft, slot)}
-    for allowed in (here - scene.ports, here):
+    topology = allocation.topology
+    here = {slot for slot in allocation.on(core) if thresholds.movable(allocation, slot)}
+    for allowed in (here - topology.ports, here):
         for title in titles:
-            slots = [slot for slot in scene.users[title] if slot in allowed]
+            slots = [slot for slot in topology.users[title] if slot in allowed]
             yield slots
             for slot in slots:
-                runs = (list(run) for _, run in groupby(scene.slots[slot[0]], allowed.__contains__))
+                runs = (
+                    list(run) for _, run in groupby(topology.slots[slot[0]], allowed.__contains__)
+                )
                 yield next(run for run in runs if slot in run)
 
 
-def _groups(draft: Draft, core: str, titles: Sequence[str], room: Room) -> Iterator[_Group]:
-    for slots in dict.fromkeys(map(tuple, _candidates(draft, core, titles, room))):
-        without = draft.moved(Move(s, core, _NOWHERE, draft.owners[s][core]) for s in slots)
-        if (relief := draft.loads[core] - without.loads[core]) < _LEAST_RELIEF:
+def _groups(
+    allocation: Allocation, core: str, titles: Sequence[str], thresholds: Thresholds
+) -> Iterator[_Group]:
+    for slots in dict.fromkeys(map(tuple, _candidates(allocation, core, titles, thresholds))):
+        without = allocation.moved(
+            Move(s, core, _NOWHERE, allocation.owners[s][core]) for s in slots
+        )
+        if (relief := allocation.loads[core] - without.loads[core]) < _LEAST_RELIEF:
             continue
-        ports = [draft.scene.steps[s].work for s in slots if s in draft.scene.ports]
+        ports = [allocation.topology.steps[s].work for s in slots if s in allocation.topology.ports]
         # A port without a remote answers whoever sent to it, which only one replica would know.
         lone_port = len(slots) == 1 and all(isinstance(p, TunnelPlan) and p.remote for p in ports)
         yield _Group(slots, relief, not ports or lone_port)
 
 
 def _moves(
-    draft: Draft, group: _Group, core: str, target: str, part: float, round_up: bool
+    allocation: Allocation, group: _Group, core: str, target: str, part: float, round_up: bool
 ) -> list[Move]:
     """A chain's steps give up the same flows; first those that pass the target anyway."""
     mine: dict[str, int] = defaultdict(int)
     there: dict[str, int] = defaultdict(int)
     for slot in group.slots:
-        mine[slot[0]] |= draft.owners[slot][core]
-        for neighbour in draft.scene.beside[slot]:
-            there[slot[0]] |= draft.owners[neighbour].get(target, 0)
+        mine[slot[0]] |= allocation.owners[slot][core]
+        for neighbour in allocation.topology.beside[slot]:
+            there[slot[0]] |= allocation.owners[neighbour].get(target, 0)
     picked = {
-        chain: draft.traffic[chain].spread.pick(buckets, part, there[chain], round_up)
+        chain: allocation.traffic[chain].spread.pick(buckets, part, there[chain], round_up)
         for chain, buckets in mine.items()
     }
-    moves = (Move(s, core, target, picked[s[0]] & draft.owners[s][core]) for s in group.slots)
+    moves = (Move(s, core, target, picked[s[0]] & allocation.owners[s][core]) for s in group.slots)
     return [move for move in moves if move.buckets]
 
 
 def _all_the_excess(
-    draft: Draft, group: _Group, core: str, target: str, room: Room
-) -> tuple[Draft, list[Move]] | None:
-    part = (draft.loads[core] - room.low) / group.relief if group.divisible else 1
+    allocation: Allocation, group: _Group, core: str, target: str, thresholds: Thresholds
+) -> tuple[Allocation, list[Move]] | None:
+    part = (allocation.loads[core] - thresholds.low) / group.relief if group.divisible else 1
     while True:
-        after = draft.moved(moves := _moves(draft, group, core, target, part, round_up=True))
-        if not room.admits(draft, after):
+        after = allocation.moved(
+            moves := _moves(allocation, group, core, target, part, round_up=True)
+        )
+        if not thresholds.admits(allocation, after):
             return None
-        if after.loads[core] <= room.low:
+        if after.loads[core] <= thresholds.low:
             return after, moves
         if part >= 1:
             return None
@@ -90,47 +100,58 @@ def _all_the_excess(
 
 
 def _what_fits(
-    draft: Draft, group: _Group, core: str, target: str, room: Room
-) -> tuple[Draft, list[Move]] | None:
+    allocation: Allocation, group: _Group, core: str, target: str, thresholds: Thresholds
+) -> tuple[Allocation, list[Move]] | None:
     """At least half, if that fits, so that both cores have room to grow."""
-    part = min(1, max(0.5, (draft.loads[core] - room.low) / group.relief + 0.02))
+    part = min(1, max(0.5, (allocation.loads[core] - thresholds.low) / group.relief + 0.02))
     part = part if group.divisible else 1
     for attempt in range(6 if group.divisible else 1):
-        after = draft.moved(moves := _moves(draft, group, core, target, part, not attempt))
-        if room.admits(draft, after):
-            helps = draft.loads[core] - after.loads[core] >= _LEAST_RELIEF
+        after = allocation.moved(
+            moves := _moves(allocation, group, core, target, part, not attempt)
+        )
+        if thresholds.admits(allocation, after):
+            helps = allocation.loads[core] - after.loads[core] >= _LEAST_RELIEF
             return (after, moves) if helps else None
-        before = draft.loads.get(target, 0)
-        fitting = (room.low - before) / max(after.loads[target] - before, 1e-9)
+        before = allocation.loads.get(target, 0)
+        fitting = (thresholds.low - before) / max(after.loads[target] - before, 1e-9)
         part *= 0.98 * fitting if 0 < fitting < 1 else 0.5
     return None
 
 
 def next_replica(
-    draft: Draft, core: str, titles: Sequence[str], room: Room, new_core: str | None, greedy: bool
+    allocation: Allocation,
+    core: str,
+    titles: Sequence[str],
+    thresholds: Thresholds,
+    new_core: str | None,
+    greedy: bool,
 ) -> Replica | None:
     """One replica that relieves the core, wholly if one can. `titles` has the culprit first.
 
     `new_core` is None at the budget's end. Without `greedy`, running cores are never used.
     """
-    excess = draft.loads[core] - room.low
-    groups = list(_groups(draft, core, titles, room))
+    excess = allocation.loads[core] - thresholds.low
+    groups = list(_groups(allocation, core, titles, thresholds))
     enough = [group for group in groups if group.relief >= excess]
     groups = enough + sorted((g for g in groups if g.relief < excess), key=lambda g: -g.relief)
-    targets = sorted(room.targets(draft, core) if greedy else (), key=lambda c: -draft.loads[c])
+    targets = sorted(
+        thresholds.targets(allocation, core) if greedy else (), key=lambda c: -allocation.loads[c]
+    )
     for group in enough:
         # The target pays at least about what the source is spared.
         least = (excess if group.divisible else group.relief) / 2
-        for target in (t for t in targets if draft.loads[t] + least <= room.low):
-            if found := _all_the_excess(draft, group, core, target, room):
+        for target in (t for t in targets if allocation.loads[t] + least <= thresholds.low):
+            if found := _all_the_excess(allocation, group, core, target, thresholds):
                 return Replica(*found, "the fullest core with room")
     if new_core:
         places = {new_core: "a new core"}
     else:
-        open_cores = [t for t in targets[::-1] if draft.loads[t] + _LEAST_RELIEF < room.low]
+        open_cores = [
+            t for t in targets[::-1] if allocation.loads[t] + _LEAST_RELIEF < thresholds.low
+        ]
         places = dict.fromkeys(open_cores, "a core with room for a part")
     for target, why in places.items():
         for group in groups:
-            if found := _what_fits(draft, group, core, target, room):
+            if found := _what_fits(allocation, group, core, target, thresholds):
                 return Replica(*found, why)
     return None

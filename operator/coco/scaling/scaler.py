@@ -7,17 +7,17 @@ from typing import Literal, NamedTuple
 
 from coco.api.status import Problem
 from coco.manifests.resolve import Pool
-from coco.placement.assignment import Placed, Shares
+from coco.placement.assignment import Assignment, Shares
 from coco.placement.cost_model import CostModel
 from coco.scaling import events
-from coco.scaling.events import SCALE_IN, Decision
+from coco.scaling.events import SCALE_IN, Event
 from coco.scaling.load.demand import Demand
 from coco.scaling.load.peaks import Peaks
-from coco.scaling.model.allocation import Draft
+from coco.scaling.model.allocation import Allocation
 from coco.scaling.model.topology import Traffic
-from coco.scaling.overload import Supply, relieve
+from coco.scaling.overload import SpareCores, relieve
 from coco.scaling.scale_in import reclaim, scale_in
-from coco.scaling.thresholds import Room
+from coco.scaling.thresholds import Thresholds
 
 # A search that found nothing is not repeated sooner, or before some load has fallen this far.
 _RETRY_SECONDS = 1.0
@@ -39,11 +39,11 @@ class Policy:
 
 
 @dataclass(frozen=True)
-class Situation:
-    placed: Mapping[str, Placed]
+class ScalerInput:
+    placed: Mapping[str, Assignment]
     pools: Mapping[str, Pool]
     model: CostModel
-    supply: Supply
+    supply: SpareCores
     surplus: int = 0  # cores that must go, for reserved ones to start
     paused: Collection[str] = ()
     broken: Collection[str] = ()  # cores
@@ -52,16 +52,16 @@ class Situation:
 class Outcome(NamedTuple):
     shares: dict[str, Shares]  # of the chains that move
     pools: Mapping[str, Pool]
-    decisions: list[Decision]
+    decisions: list[Event]
 
 
 class Scaler:
     def __init__(self, policy: Policy) -> None:
         self.policy = policy
-        self.draft: Draft | None = None  # where the last step ended, under its traffic
-        self._stuck: dict[str, Decision] = {}  # by core
+        self.allocation: Allocation | None = None  # where the last step ended, under its traffic
+        self._stuck: dict[str, Event] = {}  # by core
         self._peaks = Peaks(policy.quiet_seconds)
-        self._placed: Mapping[str, Placed] = {}
+        self._placed: Mapping[str, Assignment] = {}
         self._moved: dict[str, Shares] = {}  # what the last step made of that
         self._known: dict[str, Traffic] = {}
         self._full: dict[str, float] = {}  # since when
@@ -81,7 +81,7 @@ class Scaler:
         ends = (end for core, end in self._resting.items() if core not in self._stuck)
         return min((end for end in ends if end > now), default=math.inf)
 
-    def step(self, now: float, situation: Situation, demand: Demand) -> Outcome:
+    def step(self, now: float, situation: ScalerInput, demand: Demand) -> Outcome:
         rest = self._at_rest(situation)
         self._peaks.note(now, demand.steady)
         # A chain that cannot be read is taken to carry what it last did, or its reservation.
@@ -90,26 +90,30 @@ class Scaler:
             for name, declared in rest.traffic.items()
         }
         unknown = rest.traffic.keys() - demand.steady.keys()
-        room = Room.of(situation.model, {*situation.paused, *unknown}, situation.broken)
-        made: list[Decision] = []
-        draft = first = rest.under(self._known, demand.learnt)
-        if situation.surplus or max(rest.loads.values(), default=0) > room.high:
-            draft = reclaim(draft, room, situation.surplus)
-            if chains := events.changed(first, draft):
+        thresholds = Thresholds.of(situation.model, {*situation.paused, *unknown}, situation.broken)
+        made: list[Event] = []
+        allocation = first = rest.under(self._known, demand.learnt)
+        if situation.surplus or max(rest.loads.values(), default=0) > thresholds.high:
+            allocation = reclaim(allocation, thresholds, situation.surplus)
+            if chains := events.changed(first, allocation):
                 message = "Went back to its reserved cores, since another chain reserves the rest."
-                made.append(Decision(SCALE_IN, message, tuple(chains)))
-        self._stuck = {c: why for c, why in self._stuck.items() if draft.loads.get(c, 0) > room.low}
+                made.append(Event(SCALE_IN, message, tuple(chains)))
+        self._stuck = {
+            c: why for c, why in self._stuck.items() if allocation.loads.get(c, 0) > thresholds.low
+        }
         if not made:
-            draft = self._scale_up(now, draft, situation, demand, room, made)
+            allocation = self._scale_up(now, allocation, situation, demand, thresholds, made)
         if not made and now >= self._next_scale_in:
-            draft = self._scale_in(now, draft, demand, room, made)
-        self.draft = draft
-        self._moved = {c: draft.shares(c) for c in events.changed(first, draft)} if made else {}
-        return Outcome(self._moved, draft.pools, made)
+            allocation = self._scale_in(now, allocation, demand, thresholds, made)
+        self.allocation = allocation
+        self._moved = (
+            {c: allocation.shares(c) for c in events.changed(first, allocation)} if made else {}
+        )
+        return Outcome(self._moved, allocation.pools, made)
 
-    def _at_rest(self, situation: Situation) -> Draft:
-        placed, before, last = situation.placed, self._placed, self.draft
-        if last and last.scene.model is situation.model and placed.keys() == before.keys():
+    def _at_rest(self, situation: ScalerInput) -> Allocation:
+        placed, before, last = situation.placed, self._placed, self.allocation
+        if last and last.topology.model is situation.model and placed.keys() == before.keys():
             expected = (
                 (new.chain, new.home, new.shares)
                 == (old.chain, old.home, self._moved.get(n, old.shares))
@@ -125,38 +129,40 @@ class Scaler:
                 self._peaks.forget(name)
                 self._known.pop(name, None)
         self._placed, self._tried = placed, (None, {})
-        return Draft.at_rest(placed, situation.pools, situation.model)
+        return Allocation.at_rest(placed, situation.pools, situation.model)
 
     def _scale_up(
         self,
         now: float,
-        draft: Draft,
-        situation: Situation,
+        allocation: Allocation,
+        situation: ScalerInput,
         demand: Demand,
-        room: Room,
-        made: list[Decision],
-    ) -> Draft:
-        rising = draft
+        thresholds: Thresholds,
+        made: list[Event],
+    ) -> Allocation:
+        rising = allocation
         if demand.latest:
-            latest = {n: demand.latest.get(n, t).or_more(t) for n, t in draft.traffic.items()}
-            rising = draft.under(latest, demand.learnt)
+            latest = {n: demand.latest.get(n, t).or_more(t) for n, t in allocation.traffic.items()}
+            rising = allocation.under(latest, demand.learnt)
         self._full = {c: self._full.get(c, now) for c, load in rising.loads.items() if load > 1}
         urgent = {c for c, since in self._full.items() if now - since >= _FULL_SECONDS}
         suspects = [
             core
-            for core, load in draft.loads.items()
-            if (load > room.high or core in urgent or core in demand.pressed)
+            for core, load in allocation.loads.items()
+            if (load > thresholds.high or core in urgent or core in demand.pressed)
             and now >= self._resting.get(core, now)
         ]
         if suspects:
-            draft = rising  # A load that is still rising is met where it is, and not at its mean.
-        for core in sorted(suspects, key=lambda core: -draft.loads[core]):
-            if draft.loads[core] <= room.high:
+            allocation = (
+                rising  # A load that is still rising is met where it is, and not at its mean.
+            )
+        for core in sorted(suspects, key=lambda core: -allocation.loads[core]):
+            if allocation.loads[core] <= thresholds.high:
                 continue
-            new = {c: pool for c, pool in draft.pools.items() if c not in situation.pools}
+            new = {c: pool for c, pool in allocation.pools.items() if c not in situation.pools}
             supply = situation.supply.less(new)
             greedy = self.policy.name == "coco"
-            relief = relieve(draft, core, core in demand.pressed, room, supply, greedy)
+            relief = relieve(allocation, core, core in demand.pressed, thresholds, supply, greedy)
             self._resting[core] = now + _RETRY_SECONDS
             # The first wording stays, so that the status is not rewritten with every reading.
             before = self._stuck.pop(core, None)
@@ -164,11 +170,11 @@ class Scaler:
                 self._stuck[core] = before if before and before.reason == stuck.reason else stuck
             if relief.decision:
                 made.append(relief.decision)
-                self._rest_after(now, draft, relief.draft)
-            draft = relief.draft
-        return draft
+                self._rest_after(now, allocation, relief.allocation)
+            allocation = relief.allocation
+        return allocation
 
-    def _rest_after(self, now: float, before: Draft, after: Draft) -> None:
+    def _rest_after(self, now: float, before: Allocation, after: Allocation) -> None:
         self._resting = {core: until for core, until in self._resting.items() if until > now}
         self._tried = None, {}
         for slot, owners in after.owners.items():
@@ -179,28 +185,38 @@ class Scaler:
                 self._peaks.forget(slot[0])
 
     def _scale_in(
-        self, now: float, draft: Draft, demand: Demand, room: Room, made: list[Decision]
-    ) -> Draft:
+        self,
+        now: float,
+        allocation: Allocation,
+        demand: Demand,
+        thresholds: Thresholds,
+        made: list[Event],
+    ) -> Allocation:
         self._next_scale_in = now + min(_RETRY_SECONDS, self.policy.quiet_seconds / 4)
-        away = (chain for chain in draft.away() if chain not in room.frozen)
+        away = (chain for chain in allocation.away() if chain not in thresholds.frozen)
         if not (quiet := {chain for chain in away if self._peaks.covers(now, chain)}):
-            return draft
-        peaks = {name: self._peaks.peak(name) or known for name, known in draft.traffic.items()}
-        at_peak = draft.under(peaks, demand.learnt)
+            return allocation
+        peaks = {
+            name: self._peaks.peak(name) or known for name, known in allocation.traffic.items()
+        }
+        at_peak = allocation.under(peaks, demand.learnt)
         free, tried = self._tried
         loads = at_peak.loads
-        if free == (quiet, room.broken) and all(
+        if free == (quiet, thresholds.broken) and all(
             loads.get(c, 0) >= _FALLEN * tried[c] for c in tried
         ):
             self._tried = (
                 free,
                 {core: max(load, loads.get(core, 0)) for core, load in tried.items()},
             )
-            return draft
-        after = scale_in(at_peak, replace(room, frozen=peaks.keys() - quiet))
-        self._tried = (quiet, room.broken), {core: after.loads[core] for core in after.cores()}
+            return allocation
+        after = scale_in(at_peak, replace(thresholds, frozen=peaks.keys() - quiet))
+        self._tried = (
+            (quiet, thresholds.broken),
+            {core: after.loads[core] for core in after.cores()},
+        )
         if after is at_peak:
-            return draft
+            return allocation
         message = events.merged(at_peak, after, self.policy.quiet_seconds)
-        made.append(Decision(SCALE_IN, message, tuple(events.changed(at_peak, after))))
+        made.append(Event(SCALE_IN, message, tuple(events.changed(at_peak, after))))
         return after

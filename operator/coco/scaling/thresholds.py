@@ -4,7 +4,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 from coco.placement.cost_model import SLACK, CostModel
-from coco.scaling.model.allocation import Draft
+from coco.scaling.model.allocation import Allocation
 from coco.scaling.model.topology import Slot
 from coco_elements.protocol.plan import GeneratorPlan, InterfacePlan, PcapPlan
 
@@ -13,7 +13,7 @@ _HYSTERESIS = 1.125
 
 
 @dataclass(frozen=True)
-class Room:
+class Thresholds:
     high: float  # a core above this is overloaded
     low: float  # moves bring a core down to this, and fill none further
     frozen: Collection[str] = ()  # chains that stay as they are
@@ -22,13 +22,13 @@ class Room:
     @classmethod
     def of(
         cls, model: CostModel, frozen: Collection[str] = (), broken: Collection[str] = ()
-    ) -> "Room":
+    ) -> "Thresholds":
         high = 1 - model.headroom / 2
         return cls(high + SLACK, min(model.capacity, high / _HYSTERESIS) + SLACK, frozen, broken)
 
-    def movable(self, draft: Draft, slot: Slot) -> bool:
+    def movable(self, allocation: Allocation, slot: Slot) -> bool:
         """A generator is the load itself, a capture is one file, and an interface has no relay."""
-        work = draft.scene.steps[slot].work
+        work = allocation.topology.steps[slot].work
         sends = isinstance(work, GeneratorPlan) and (work.pps > 0 or bool(work.changes))
         return (
             not sends
@@ -36,20 +36,22 @@ class Room:
             and slot[0] not in self.frozen
         )
 
-    def targets(self, draft: Draft, source: str) -> list[str]:
-        pool = draft.pools[source]
+    def targets(self, allocation: Allocation, source: str) -> list[str]:
+        pool = allocation.pools[source]
         return [
-            c for c, p in draft.pools.items() if p is pool and c != source and c not in self.broken
+            c
+            for c, p in allocation.pools.items()
+            if p is pool and c != source and c not in self.broken
         ]
 
-    def admits(self, before: Draft, after: Draft) -> bool:
+    def admits(self, before: Allocation, after: Allocation) -> bool:
         """Every core that gains has room, now and when all its chains claim their reservations."""
         return _within(self.low, before, after) and _within(
             self.high, before.reserved, after.reserved
         )
 
 
-def _within(limit: float, before: Draft, after: Draft) -> bool:
+def _within(limit: float, before: Allocation, after: Allocation) -> bool:
     for core, load in after.loads.items():
         if load > limit and load > before.loads.get(core, 0) + SLACK:
             return False

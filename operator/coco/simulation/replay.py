@@ -18,10 +18,10 @@ from coco.control.settings import Settings
 from coco.manifests.resolve import Request
 from coco.placement.cost_model import NoRoom
 from coco.scaling.load.demand import Demand
-from coco.scaling.model.allocation import Draft
+from coco.scaling.model.allocation import Allocation
 from coco.scaling.model.topology import Traffic
 from coco.scaling.scaler import Scaler
-from coco.scaling.thresholds import Room
+from coco.scaling.thresholds import Thresholds
 
 START_SECONDS = 5.0
 # The scaler is asked when the load has changed by this much, and when a core passes its threshold.
@@ -47,14 +47,18 @@ def _traffic(layout: Layout, mbps: float) -> dict[str, Traffic]:
     return {n: Traffic([c.load.times(mbps / c.load.mbps)] * len(c.steps)) for n, c in chains}
 
 
-def _lost(draft: Draft) -> float:
+def _lost(allocation: Allocation) -> float:
     """In MB/s. A chain loses what its worst step does."""
-    shed = {core: 1 - 1 / load for core, load in draft.loads.items() if load > 1}
+    shed = {core: 1 - 1 / load for core, load in allocation.loads.items() if load > 1}
     worst: dict[str, float] = {}
-    for slot, owners in draft.owners.items() if shed else ():
-        fraction = sum(draft.fraction(slot, core) * shed[core] for core in owners if core in shed)
+    for slot, owners in allocation.owners.items() if shed else ():
+        fraction = sum(
+            allocation.fraction(slot, core) * shed[core] for core in owners if core in shed
+        )
         worst[slot[0]] = max(fraction, worst.get(slot[0], 0))
-    return sum(fraction * draft.traffic[chain].steps[0].mbps for chain, fraction in worst.items())
+    return sum(
+        fraction * allocation.traffic[chain].steps[0].mbps for chain, fraction in worst.items()
+    )
 
 
 class _Replay:
@@ -66,9 +70,9 @@ class _Replay:
         self._scaler = Scaler(settings.policy)
         self._paused = paused
         self._situation = scaler_adapter.situation(layout, budget, paused)
-        self._high = Room.of(layout.model).high
+        self._high = Thresholds.of(layout.model).high
         self._least_change = _GRAIN * min(e.wanted.chain.load.mbps for e in layout.chains.values())
-        self._running = Draft.at_rest(self._situation.placed, layout.pools, layout.model)
+        self._running = Allocation.at_rest(self._situation.placed, layout.pools, layout.model)
         self._started_at = -math.inf  # when the last new core is up
         self._steady_since = 0.0
 
@@ -94,14 +98,14 @@ class _Replay:
             self._situation = scaler_adapter.situation(self._layout, self._budget, self._paused)
             self.result.decisions.update(decision.reason for decision in outcome.decisions)
             self._steady_since = now
-        draft = self._scaler.draft
-        assert draft
+        allocation = self._scaler.allocation
+        assert allocation
         if now < self._started_at:
-            draft = self._running.under(traffic, {})
-        elif draft.traffic != traffic:  # A scale-in goes by the peak.
-            draft = draft.under(traffic, {})
-        self._running = draft
-        return max((load for load in draft.loads.values() if load <= self._high), default=0)
+            allocation = self._running.under(traffic, {})
+        elif allocation.traffic != traffic:  # A scale-in goes by the peak.
+            allocation = allocation.under(traffic, {})
+        self._running = allocation
+        return max((load for load in allocation.loads.values() if load <= self._high), default=0)
 
     def _pause(self, now: float, mbps: float, slope: float, busiest: float) -> float:
         policy = self._settings.policy
@@ -118,13 +122,13 @@ class _Replay:
         return min(pauses)
 
     def _account(self, seconds: float, mean: float, first: float) -> None:
-        result, draft = self.result, self._running
+        result, allocation = self.result, self._running
         cores = len(self._layout.pools)
         result.core_seconds += cores * seconds
         result.most_cores = max(result.most_cores, cores)
         result.offered += mean * len(self._layout.chains) * seconds
-        if not first or max(draft.loads.values()) * max(1, mean / first) > 1:
-            result.lost += _lost(draft.under(_traffic(self._layout, mean), {})) * seconds
+        if not first or max(allocation.loads.values()) * max(1, mean / first) > 1:
+            result.lost += _lost(allocation.under(_traffic(self._layout, mean), {})) * seconds
 
 
 def simulate(

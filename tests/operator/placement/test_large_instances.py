@@ -14,10 +14,10 @@ from benchmarks.support import instances
 from coco.manifests import loader
 from coco.placement import affinity, graph, placer
 from coco.placement.cost_model import PAPER, CostModel, NoRoom
-from coco.placement.problem import Task
+from coco.placement.problem import PlacementProblem
 from coco.placement.solver import search, set_partitioning
 from coco.placement.solver.partitioning import Partitions
-from coco.placement.solver.time_limit import Effort
+from coco.placement.solver.time_limit import TimeLimit
 from testbed.manifests import chain, element, profile, requests
 from tests.operator.placement.test_placer import brute_force, chains_of, small_graphs
 from tests.support.data import shared
@@ -27,7 +27,7 @@ KNOWN = "chains-40", "chains-100", "chains-1000", "chains-5000", "hub-200", "tig
 
 def unhurried(seconds=10):
     """The work of so many seconds, on a clock that stands still."""
-    return Effort(seconds, lambda: 0)
+    return TimeLimit(seconds, lambda: 0)
 
 
 @pytest.mark.parametrize("name", KNOWN)
@@ -35,9 +35,9 @@ def test_known_instances(name):
     expected = json.loads(shared("placement/expected.json").read_text())[f"{name}.yaml"]
     found = loader.load([("f", shared(f"placement/{name}.yaml").read_bytes())])
     chains = [request.chain for request in found.requests["default"].values()]
-    task = Task(graph.build(chains, PAPER), 1, expected["cores"])
-    placement = placer.place(task, unhurried())
-    assert task.allows(placement.cores)
+    problem = PlacementProblem(graph.build(chains, PAPER), 1, expected["cores"])
+    placement = placer.place(problem, unhurried())
+    assert problem.allows(placement.cores)
     assert placement.lower_bound == pytest.approx(expected["lowerBoundMBps"])
     assert placement.optimal == (name != "tight-100")
     assert placement.crossing <= expected["bestKnownMBps"] * (1 if placement.optimal else 1.02)
@@ -55,24 +55,24 @@ def test_known_instances(name):
     ids=["chains", "hub", "two hubs", "chains with links", "hub with links"],
 )
 def test_other_instances_are_proven(resources, fill, model):
-    task = instances.task(resources, fill, model)
-    placement = placer.place(task, unhurried(60))
-    assert task.allows(placement.cores)
+    problem = instances.problem(resources, fill, model)
+    placement = placer.place(problem, unhurried(60))
+    assert problem.allows(placement.cores)
     assert placement.optimal
 
 
 @settings(max_examples=40)
 @given(chains=small_graphs(4, 2), model=st.sampled_from([PAPER, CostModel()]), hubs=st.booleans())
 def test_both_ways_to_partition_give_the_true_least(chains, model, hubs):
-    task = Task(graph.build(chains, model), model.capacity)
-    if len({node.title for node in task.graph.nodes}) == len(task.graph.nodes):
-        least = brute_force(chains, model, len(task.graph.nodes))[0]
-        assert Partitions(task, unhurried()).bound == pytest.approx(least, abs=1e-5)
+    problem = PlacementProblem(graph.build(chains, model), model.capacity)
+    if len({node.title for node in problem.graph.nodes}) == len(problem.graph.nodes):
+        least = brute_force(chains, model, len(problem.graph.nodes))[0]
+        assert Partitions(problem, unhurried()).bound == pytest.approx(least, abs=1e-5)
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(set_partitioning, "_GROUPS_FOR_A_NODE", 1 if hubs else 1000)
             bounds = [
-                set_partitioning.partition(task, part, unhurried())[1]
-                for part in task.graph.parts()
+                set_partitioning.partition(problem, part, unhurried())[1]
+                for part in problem.graph.parts()
             ]
         assert sum(bounds) == pytest.approx(least, abs=1e-5)
 
@@ -80,11 +80,14 @@ def test_both_ways_to_partition_give_the_true_least(chains, model, hubs):
 @settings(max_examples=60)
 @given(chains=small_graphs(8, 4), budget=st.integers(1, 4))
 def test_without_the_exact_programme_nothing_untrue_is_said(chains, budget):
-    task, best = Task(graph.build(chains, PAPER), 1, budget), brute_force(chains, PAPER, budget)
+    problem, best = (
+        PlacementProblem(graph.build(chains, PAPER), 1, budget),
+        brute_force(chains, PAPER, budget),
+    )
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(search, "_PROGRAMME_SIZE", 0)
         try:
-            found = placer.place(task, unhurried(1))
+            found = placer.place(problem, unhurried(1))
         except NoRoom as error:
             found = error
     if isinstance(found, NoRoom):
@@ -92,35 +95,35 @@ def test_without_the_exact_programme_nothing_untrue_is_said(chains, budget):
         assert brute_force(chains, PAPER, found.enough)
         assert found.least == 1 or not brute_force(chains, PAPER, found.least - 1)
     else:
-        assert task.allows(found.cores)
+        assert problem.allows(found.cores)
         assert found.lower_bound <= best[0] <= found.crossing
 
 
 @pytest.mark.parametrize("looks", [0, 3, 10, 30, 300])
 @pytest.mark.parametrize("resources", [instances.fleet(100, 1), instances.hub(60, 0, True)])
 def test_whenever_time_ends_the_plan_is_valid_and_the_bound_true(resources, looks):
-    task, ticks = instances.task(resources, 0.8), itertools.count()
-    best = placer.place(task, unhurried())
-    found = placer.place(task, Effort(10, lambda: 0 if next(ticks) <= looks else 99))
+    problem, ticks = instances.problem(resources, 0.8), itertools.count()
+    best = placer.place(problem, unhurried())
+    found = placer.place(problem, TimeLimit(10, lambda: 0 if next(ticks) <= looks else 99))
     assert best.optimal
-    assert task.allows(found.cores)
+    assert problem.allows(found.cores)
     assert found.lower_bound <= best.crossing <= found.crossing
 
 
 def test_no_fit_says_whether_that_is_proven_and_what_would_do():
-    task = instances.task(instances.fleet(200, 3), 1)
-    for budget, proven in ((task.least_cores - 1, True), (task.least_cores, False)):
+    problem = instances.problem(instances.fleet(200, 3), 1)
+    for budget, proven in ((problem.least_cores - 1, True), (problem.least_cores, False)):
         with pytest.raises(NoRoom, match=r"proven\); [0-9]+ cores would do") as caught:
-            placer.place(replace(task, budget=budget), unhurried(0.01))
+            placer.place(replace(problem, budget=budget), unhurried(0.01))
         assert (caught.value.proven, "not proven" in str(caught.value)) == (proven, not proven)
-        enough = replace(task, budget=caught.value.enough)
+        enough = replace(problem, budget=caught.value.enough)
         assert enough.allows(placer.place(enough, unhurried(0.01)).cores)
 
 
 def test_elements_over_half_a_core_prove_their_own_count():
     chains = chains_of([[n] for n in range(40)], [51] * 40, dict.fromkeys(range(40), 0.01))
     with pytest.raises(NoRoom, match=r"at least 40 cores .*\(proven\); 40 cores would do"):
-        placer.place(Task(graph.build(chains, PAPER), 1, 39), unhurried())
+        placer.place(PlacementProblem(graph.build(chains, PAPER), 1, 39), unhurried())
 
 
 def test_the_order_of_chains_does_not_matter():
@@ -128,8 +131,8 @@ def test_the_order_of_chains_does_not_matter():
     plans = []
     for seed in range(2):
         random.Random(seed).shuffle(resources)
-        task = instances.task(resources, 0.985)
-        plans.append((task.graph, placer.place(task, unhurried(1))))
+        problem = instances.problem(resources, 0.985)
+        plans.append((problem.graph, placer.place(problem, unhurried(1))))
     assert plans[0] == plans[1]
     assert not plans[0][1].optimal  # So it took the annealing.
 
@@ -141,10 +144,12 @@ def test_pods_of_two_cpus_are_taken_whole_and_hold_the_heaviest_links():
         return costly, chain(name, *elements, throughput=f"{rate}MB/s", cpusPerCore=2)
 
     found = requests(*two("x", 10), *two("y", 20), chain("z", element("a", "x"), cpusPerCore=2))
-    task = Task(graph.build([request.chain for request in found.values()], PAPER), 1, 4)
-    cores = placer.place(task, unhurried()).cores
-    assert [set(pod) for pod in affinity.pods(task, cores)] == [set(cores[:2]), set(cores[2:4])]
-    alone = Task(graph.build([found["z"].chain], PAPER), 1, 1)
+    problem = PlacementProblem(
+        graph.build([request.chain for request in found.values()], PAPER), 1, 4
+    )
+    cores = placer.place(problem, unhurried()).cores
+    assert [set(pod) for pod in affinity.pods(problem, cores)] == [set(cores[:2]), set(cores[2:4])]
+    alone = PlacementProblem(graph.build([found["z"].chain], PAPER), 1, 1)
     with pytest.raises(NoRoom, match="at least 2 cores"):
         placer.place(alone, unhurried())
 

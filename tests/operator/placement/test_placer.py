@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from coco.api import costs
 from coco.placement import graph, placer
 from coco.placement.cost_model import PAPER, CostModel, NoRoom, total
-from coco.placement.problem import Task
-from coco.placement.solver.time_limit import Effort
+from coco.placement.problem import PlacementProblem
+from coco.placement.solver.time_limit import TimeLimit
 from testbed.manifests import chain, element, profile, requests
 
 TOPOLOGY_1 = [[1, 2, 5, 6], [3, 4, 5, 6]], 2
@@ -68,13 +68,16 @@ def check(chains, model, budget):
     processing = graph.build(chains, model)
     if len({node.title for node in processing.nodes}) < len(processing.nodes):
         return False  # An element was split; test_split covers that.
-    task, expected = Task(processing, model.capacity, budget), brute_force(chains, model, budget)
+    problem, expected = (
+        PlacementProblem(processing, model.capacity, budget),
+        brute_force(chains, model, budget),
+    )
     if expected is None:
         with pytest.raises(NoRoom, match=r"at least|no placement fits"):
-            placer.place(task, Effort(60))
+            placer.place(problem, TimeLimit(60))
     else:
-        found = placer.place(task, Effort(60))
-        assert task.allows(found.cores)
+        found = placer.place(problem, TimeLimit(60))
+        assert problem.allows(found.cores)
         assert (found.crossing, len(set(found.cores))) == expected
         assert found.optimal
     return True
@@ -117,22 +120,22 @@ def test_a_tight_budget_costs_more_crossing():
     # Three pairs of 0.3 each: no crossing on three cores, one cut pair on two.
     chains = chains_of([[1, 2], [3, 4], [5, 6]], [30, 31, 32], dict.fromkeys(range(1, 7), 0.01))
     processing = graph.build(chains, PAPER)
-    assert placer.place(Task(processing, 1, 3), Effort(60)).crossing == 0
-    assert placer.place(Task(processing, 1, 2), Effort(60)).crossing == 30
+    assert placer.place(PlacementProblem(processing, 1, 3), TimeLimit(60)).crossing == 0
+    assert placer.place(PlacementProblem(processing, 1, 2), TimeLimit(60)).crossing == 30
 
 
 @pytest.mark.parametrize("before", [("x", "x", "y"), ("x", "y", "y")])
 def test_among_equals_nothing_moves(before):
     processing = graph.build(chains_of([[1, 2, 3]], [40], dict.fromkeys((1, 2, 3), 0.01)), PAPER)
-    assert placer.place(Task(processing, 1, 2, dict(enumerate(before))), Effort(60)).cores == list(
-        before
-    )
+    assert placer.place(
+        PlacementProblem(processing, 1, 2, dict(enumerate(before))), TimeLimit(60)
+    ).cores == list(before)
 
 
 def test_pools_share_no_core():
     found = requests(chain("a"), chain("b", cpuPolicy="Shared"), chain("c"))
     processing = graph.build([request.chain for request in found.values()], PAPER)
-    a, b, c = placer.place(Task(processing, 1), Effort(60)).cores
+    a, b, c = placer.place(PlacementProblem(processing, 1), TimeLimit(60)).cores
     assert a == c != b
 
 
@@ -140,10 +143,10 @@ def test_pools_share_no_core():
 def test_baselines_are_valid_and_no_better(strategy):
     paths, budget = TOPOLOGY_2
     chains = chains_of(paths, [20, 30, 40], dict.fromkeys(range(1, 10), 0.0042))
-    task = Task(graph.build(chains, PAPER), 1, budget)
+    problem = PlacementProblem(graph.build(chains, PAPER), 1, budget)
     found, best = (
-        placer.place_by_baseline(task, strategy, 1, Effort(60)),
-        placer.place(task, Effort(60)),
+        placer.place_by_baseline(problem, strategy, 1, TimeLimit(60)),
+        placer.place(problem, TimeLimit(60)),
     )
-    assert task.allows(found.cores)
+    assert problem.allows(found.cores)
     assert found.lower_bound <= best.crossing <= found.crossing

@@ -12,7 +12,7 @@ def follow(known, **loads):
     world = World(c="hot:20@1", other="x:30@1")
     world.paused = {"c", "other"}
     world.run(**loads)
-    return cpu_limits.follow(known, world.draft())
+    return cpu_limits.follow(known, world.allocation())
 
 
 def test_reservations_are_served_first_and_the_papers_rule_divides_the_rest():

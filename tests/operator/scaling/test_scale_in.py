@@ -88,10 +88,10 @@ def test_any_load_is_met_comes_to_rest_and_ends_at_home(seed, model):
         loads = {name: chance.uniform(0, 3 if model.charges_io else 8) for name in "abc"}
         world.run(80, **loads)
         assert world.run(30, **loads) == []
-        afresh = world.draft()
+        afresh = world.allocation()
         assert max(afresh.loads.values()) <= 0.9 + 1e-5 or world.scaler.limited
         # What the scaler added up move by move is what the placement really costs.
-        assert world.scaler.draft.loads == pytest.approx(afresh.loads, abs=1e-9)
-        assert world.scaler.draft.crossing == pytest.approx(afresh.crossing, abs=1e-6)
+        assert world.scaler.allocation.loads == pytest.approx(afresh.loads, abs=1e-9)
+        assert world.scaler.allocation.crossing == pytest.approx(afresh.crossing, abs=1e-6)
     world.run(60, a=0.1, b=0.1, c=0.1)
     assert world.at_home

@@ -10,7 +10,7 @@ def test_the_replica_goes_to_the_fullest_core_that_has_room():
     assert world.run(c=1.5) == ["ScaleOut"]
     assert set(world.where("c", "hot")) == {1, 3}
     assert len(world.layout.pools) == 4
-    assert max(world.draft().loads.values()) <= 0.8
+    assert max(world.allocation().loads.values()) <= 0.8
     assert "the fullest core with room" in world.log[0].message
 
 
@@ -30,13 +30,13 @@ def test_a_large_step_gets_all_its_replicas_at_once():
     world = World(c="hot:70@1")
     assert world.run(30, c=5) == ["ScaleOut"]
     assert len(world.layout.pools) == 5
-    assert max(world.draft().loads.values()) <= 0.8 + 1e-6
+    assert max(world.allocation().loads.values()) <= 0.8 + 1e-6
 
 
 def test_at_the_budgets_end_it_uses_what_room_there_is_and_says_so():
     world = World(c="hot:70@1", other="x:50@2", budget=2)
     assert world.run(30, c=2) == ["ScaleOut"]
-    assert world.draft().loads["core-2"] == pytest.approx(0.8, abs=0.02)
+    assert world.allocation().loads["core-2"] == pytest.approx(0.8, abs=0.02)
     assert world.scaler.limited.keys() == {"c"}
     problem = world.scaler.limited["c"]
     assert problem.reason == "BudgetExhausted"
@@ -57,14 +57,14 @@ def test_one_large_flow_takes_no_cores_in_vain():
 def test_a_few_large_flows_are_parted_by_their_weight():
     world = World(c="hot:70@1")
     assert world.run(30, c=2, hot={1: 0.5, 2: 0.3, 3: 0.2}) == ["ScaleOut"]
-    assert sorted(world.draft().loads.values()) == pytest.approx([0.7, 0.7], abs=1e-3)
+    assert sorted(world.allocation().loads.values()) == pytest.approx([0.7, 0.7], abs=1e-3)
 
 
 def test_light_elements_leave_together_since_their_hops_would_cost_more():
     world = World(c=" ".join(f"{name}:4@1" for name in "abdefg"), model=CostModel())
     assert world.run(30, c=1.25) == ["ScaleOut"]
     assert len({str(world.where("c", name)) for name in "abdefg"}) == 1
-    assert max(world.draft().loads.values()) <= 0.8 + 1e-6
+    assert max(world.allocation().loads.values()) <= 0.8 + 1e-6
 
 
 @pytest.mark.parametrize("remote", [None, "192.0.2.1"])

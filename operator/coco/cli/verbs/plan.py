@@ -6,7 +6,7 @@ import time
 from coco.cli import common
 from coco.placement import graph
 from coco.placement.cost_model import NoRoom
-from coco.placement.problem import Task
+from coco.placement.problem import PlacementProblem
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,20 +35,22 @@ def execute(arguments: argparse.Namespace) -> None:
     # Only this verb pays for loading the solver.
     from coco.cli.views import plan_report, solver_progress
     from coco.placement import placer
-    from coco.placement.solver.time_limit import Effort
+    from coco.placement.solver.time_limit import TimeLimit
 
     model, report = common.cost_model(arguments), plan_report.Report(arguments.hop_delay / 1000)
     for namespace, requests in sorted(common.read_manifests(arguments.files).requests.items()):
         chains = [request.chain for request in requests.values() if request.chain]
         try:
             with solver_progress.shown(namespace) as listener:
-                effort = Effort(arguments.time_limit, time.monotonic, listener)
-                task = Task(graph.build(chains, model), model.capacity, arguments.cores)
+                time_limit = TimeLimit(arguments.time_limit, time.monotonic, listener)
+                problem = PlacementProblem(
+                    graph.build(chains, model), model.capacity, arguments.cores
+                )
                 if arguments.strategy == "coco":
-                    found = placer.place(task, effort)
+                    found = placer.place(problem, time_limit)
                 else:
                     found = placer.place_by_baseline(
-                        task, arguments.strategy, arguments.seed, effort
+                        problem, arguments.strategy, arguments.seed, time_limit
                     )
         except NoRoom as error:
             raise common.Failure(
@@ -58,7 +60,7 @@ def execute(arguments: argparse.Namespace) -> None:
                 coresNeeded=error.least,
                 coresEnough=error.enough,
             ) from None
-        report.add(namespace, chains, task, found)
+        report.add(namespace, chains, problem, found)
     if arguments.output == "json":
         common.print_json(report.as_json())
     elif arguments.output == "svg":

@@ -10,7 +10,7 @@ from coco.cli.views import chain_graph
 from coco.manifests.resolve import Chain
 from coco.placement import affinity
 from coco.placement.placer import Placement
-from coco.placement.problem import Core, Task, members
+from coco.placement.problem import Core, PlacementProblem, members
 
 
 class Report:
@@ -21,10 +21,12 @@ class Report:
         self._hops: list[dict[str, Any]] = []
         self._routes: list[chain_graph.Route] = []
 
-    def add(self, namespace: str, chains: Iterable[Chain], task: Task, found: Placement) -> None:
-        graph, on, names = task.graph, members(found.cores), dict[Core, str]()
+    def add(
+        self, namespace: str, chains: Iterable[Chain], problem: PlacementProblem, found: Placement
+    ) -> None:
+        graph, on, names = problem.graph, members(found.cores), dict[Core, str]()
         self._placements.append(found)
-        for pod in affinity.pods(task, found.cores):
+        for pod in affinity.pods(problem, found.cores):
             nodes = [graph.nodes[i] for i in sorted(i for core in pod for i in on[core])]
             names |= dict.fromkeys(pod, name := f"core-{len(self._cores) + 1}")
             core = {

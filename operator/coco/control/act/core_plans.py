@@ -5,12 +5,12 @@ from collections import defaultdict
 from collections.abc import Mapping
 
 from coco.control.layout import Layout
-from coco.placement.assignment import Placed
+from coco.placement.assignment import Assignment
 from coco.scaling.cpu_limits import Limits
 from coco_elements.protocol.plan import BUCKETS, ChainPlan, CorePlan, Cpu, Peer
 
 
-def fractions(placed: Placed, step: str) -> dict[str, float]:
+def fractions(placed: Assignment, step: str) -> dict[str, float]:
     """How much of a step's traffic each core has."""
     found: dict[str, float] = defaultdict(float)
     for share in placed.shares[step]:
@@ -18,7 +18,7 @@ def fractions(placed: Placed, step: str) -> dict[str, float]:
     return found
 
 
-def claims(placed: Placed, limits: Limits) -> dict[tuple[str, str], Cpu]:
+def claims(placed: Assignment, limits: Limits) -> dict[tuple[str, str], Cpu]:
     """By step and core. Each keeps its profile's φ of the declared throughput."""
     found = {}
     for step in placed.chain.steps:

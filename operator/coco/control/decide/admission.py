@@ -15,9 +15,9 @@ from coco.control.settings import Settings
 from coco.manifests import validation_errors
 from coco.manifests.resolve import Chain, Pool, Request
 from coco.manifests.shared_elements import find_conflict
-from coco.placement.assignment import Placed
+from coco.placement.assignment import Assignment
 from coco.placement.cost_model import NoRoom
-from coco.placement.solver.time_limit import Clock, Effort
+from coco.placement.solver.time_limit import Clock, TimeLimit
 
 Chains = Mapping[str, Chain]
 # When so many new chains have not fitted a pool, only smaller ones are still tried.
@@ -78,8 +78,8 @@ class _Adoption:
             problems = {name: conflict.problem(name) for name in changes}
         else:
             try:
-                effort = Effort(seconds, self._clock)
-                self.layout = _adopt(self.layout, changes, self._budget, self._settings, effort)
+                time_limit = TimeLimit(seconds, self._clock)
+                self.layout = _adopt(self.layout, changes, self._budget, self._settings, time_limit)
                 return
             except NoRoom as error:
                 problems = dict.fromkeys(changes, Problem("NoRoom", str(error)))
@@ -144,7 +144,7 @@ def _batches(running: Chains, changes: Chains) -> Iterator[Chains]:
 
 
 def _adopt(
-    layout: Layout, changes: Chains, budget: int | None, settings: Settings, effort: Effort
+    layout: Layout, changes: Chains, budget: int | None, settings: Settings, time_limit: TimeLimit
 ) -> Layout:
     """Raises NoRoom."""
     chains = {name: entry.wanted.chain for name, entry in layout.chains.items()} | dict(changes)
@@ -157,7 +157,9 @@ def _adopt(
     home = {name: entry.wanted.home for name, entry in layout.chains.items()}
     if len(steady) < len(chains):
         try:
-            layout, home = reservations.find(layout, chains, steady, budget, settings.model, effort)
+            layout, home = reservations.find(
+                layout, chains, steady, budget, settings.model, time_limit
+            )
         except NoRoom:
             # A new cost model that the running chains do not fit must not hold up their edits.
             if layout.model == settings.model or any(
@@ -169,7 +171,7 @@ def _adopt(
     entries, ports = {}, _free_ports(layout, settings.listen_ports)
     next_port = layout.next_port
     for name, chain in chains.items():
-        placed = Placed(chain=chain, home=home[name], shares=home[name])
+        placed = Assignment(chain=chain, home=home[name], shares=home[name])
         if entry := layout.chains.get(name):
             if name in steady and entry.wanted.home == home[name]:
                 placed = placed.model_copy(update={"shares": entry.wanted.shares})

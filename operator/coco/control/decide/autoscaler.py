@@ -7,13 +7,13 @@ from coco.api.status import Problem
 from coco.control.backend import Observation
 from coco.control.decide import scaler_adapter
 from coco.control.layout import Layout
-from coco.control.observe.load_meter import Meter
+from coco.control.observe.load_meter import LoadMeter
 from coco.control.settings import Settings
 from coco.manifests.resolve import PAUSE
 from coco.scaling import cpu_limits
-from coco.scaling.events import CALLED_OFF, Decision
+from coco.scaling.events import CALLED_OFF, Event
 from coco.scaling.load import demand, learnt_costs
-from coco.scaling.load.profile_drift import Departures
+from coco.scaling.load.profile_drift import ProfileDrift
 from coco.scaling.load.readings import Reading
 from coco.scaling.pod_size import Sizer
 from coco.scaling.scaler import Scaler
@@ -31,11 +31,11 @@ class Elasticity:
     def __init__(self, settings: Settings) -> None:
         self.limits: cpu_limits.Limits = {}
         self.sizer = Sizer(min(_SHRINK_SECONDS, settings.policy.quiet_seconds))
-        self.decisions: list[Decision] = []  # that have yet to be recorded
+        self.decisions: list[Event] = []  # that have yet to be recorded
         self.flowing = False  # some packets were seen lately
-        self._meter = Meter(settings.prometheus_url)
+        self._meter = LoadMeter(settings.prometheus_url)
         self._scaler = Scaler(settings.policy)
-        self._departures = Departures()
+        self._departures = ProfileDrift()
         self._learnt: dict[str, float] = {}
         self._limited_at = -_LIMIT_SECONDS
         self._failing_since: dict[str, float] = {}
@@ -64,14 +64,18 @@ class Elasticity:
         situation = scaler_adapter.situation(layout, seen.budget, paused, set(problems), shortage)
         outcome = self._scaler.step(now, situation, asked)
         self.decisions += outcome.decisions
-        draft = self._scaler.draft
-        assert draft
+        allocation = self._scaler.allocation
+        assert allocation
         if outcome.shares or now - self._limited_at >= _LIMIT_SECONDS:
-            self.limits, self._limited_at = cpu_limits.follow(self.limits, draft), now
+            self.limits, self._limited_at = cpu_limits.follow(self.limits, allocation), now
         layout = scaler_adapter.apply(layout, outcome)
         shared = (core for core, pool in layout.pools.items() if pool.cpu_policy == "Shared")
-        used = {core: max(r.steady.cpu, draft.loads.get(core, 0)) for core, r in readings.items()}
-        self.sizer.step(now, {core: draft.reserved.loads.get(core, 0) for core in shared}, used)
+        used = {
+            core: max(r.steady.cpu, allocation.loads.get(core, 0)) for core, r in readings.items()
+        }
+        self.sizer.step(
+            now, {core: allocation.reserved.loads.get(core, 0) for core in shared}, used
+        )
         self.flowing = any(load.mpps for t in asked.steady.values() for load in t.steps)
         return layout
 
@@ -104,8 +108,11 @@ class Elasticity:
             if entry.live and entry.live.placed.chain.footprint == entry.wanted.chain.footprint
         }
         chains = {name: chain for name, (chain, _) in running.items()}
-        draft = self._scaler.draft
-        links, trusting = draft.links() if draft else {}, self._scaler.policy.trust_profiles
+        allocation = self._scaler.allocation
+        links, trusting = (
+            allocation.links() if allocation else {},
+            self._scaler.policy.trust_profiles,
+        )
         self._learnt = learnt_costs.learn(self._learnt, readings, chains, links)
         self._departures.step(now, readings, chains)
         costs = learnt_costs.corrections(self._learnt, readings, chains, links, trusting)
@@ -121,5 +128,5 @@ class Elasticity:
             self._shortage = now + _TRY_AGAIN_SECONDS, why
             chains = tuple(n for n, entry in layout.chains.items() if after.chains[n] is not entry)
             text = f"Stays where it runs, since {why.message}"
-            self.decisions.append(Decision(CALLED_OFF, text, chains))
+            self.decisions.append(Event(CALLED_OFF, text, chains))
         return after

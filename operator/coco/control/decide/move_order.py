@@ -4,18 +4,18 @@ from collections import defaultdict
 from collections.abc import Collection, Mapping
 
 from coco.control.layout import Entry, Layout
-from coco.placement.assignment import Placed, cores_of
+from coco.placement.assignment import Assignment, cores_of
 from coco.placement.cost_model import SLACK
-from coco.scaling.model.allocation import Draft
-from coco.scaling.thresholds import Room
+from coco.scaling.model.allocation import Allocation
+from coco.scaling.thresholds import Thresholds
 
 Loads = Mapping[str, float]
 
 
-def _loads(layout: Layout, placed: Placed) -> Loads:
+def _loads(layout: Layout, placed: Assignment) -> Loads:
     """Its reservation on each core, with links."""
     pools = {core: layout.pools[core] for core in cores_of(placed.shares)}
-    return Draft.at_rest({placed.chain.name: placed}, pools, layout.model).loads
+    return Allocation.at_rest({placed.chain.name: placed}, pools, layout.model).loads
 
 
 def _held(layout: Layout, entry: Entry) -> Loads:
@@ -44,7 +44,7 @@ def may_move(layout: Layout, entries: Mapping[str, Entry], ready: Collection[str
     near = {name: entry for name, entry in entries.items() if entry.cores & contested}
     held = {name: _held(layout, entry) for name, entry in near.items()}
     wanted = {name: _loads(layout, entry.wanted) for name, entry in near.items()}
-    high, now, limits = Room.of(layout.model).high, {}, {}
+    high, now, limits = Thresholds.of(layout.model).high, {}, {}
     for core in contested:
         now[core] = sum(loads.get(core, 0) for loads in held.values())
         # Where the end state is fuller than that, waiting would never end.

@@ -9,7 +9,7 @@ from coco.api.status import Problem
 from coco.control.backend import NO_CAPACITY, NO_QUOTA, CoreState
 from coco.control.layout import Entry, Layout, cores_in
 from coco.placement.assignment import cores_of
-from coco.scaling.events import Decision
+from coco.scaling.events import Event
 from coco_elements.protocol.plan import pod_of
 
 REPLACED, NO_HANDOVER = "CoreReplaced", "NoHandover"
@@ -44,7 +44,7 @@ def _next_outdated(
 
 def replace(
     layout: Layout, cores: Mapping[str, CoreState], answering: Collection[str]
-) -> tuple[Layout, list[Decision]]:
+) -> tuple[Layout, list[Event]]:
     reasons = dict.fromkeys(_next_outdated(layout, cores, answering), _OUTDATED)
     reasons |= {pod_of(core): state.leaving for core, state in cores.items() if state.leaving}
     made = []
@@ -61,7 +61,7 @@ def replace(
             layout.chains | moved, pools=pools, next_core=layout.next_core + 1
         )
         text = f"Core {pod} {reasons[pod]}, so {successor} takes its place."
-        made.append(Decision(REPLACED, text, tuple(moved)))
+        made.append(Event(REPLACED, text, tuple(moved)))
     return layout, made
 
 
@@ -70,7 +70,7 @@ def give_up(
     cores: Mapping[str, CoreState],
     answering: Collection[str],
     problems: Mapping[str, Problem],
-) -> tuple[Layout, list[Decision]]:
+) -> tuple[Layout, list[Event]]:
     """Says which chains cannot wait for a handover: the old pod is dead, or in the new one's way.
 
     A pod that is only outdated runs on while its successor fails for any other reason.
@@ -96,5 +96,5 @@ def give_up(
             whys += [f"{core} {problems[core].message}" for core in stuck]
             if whys:
                 text = f"The flow state on {pod_of(old[0])} is lost, since core {whys[0]}"
-                made.append(Decision(NO_HANDOVER, text, (name,)))
+                made.append(Event(NO_HANDOVER, text, (name,)))
     return layout.with_chains(layout.chains | entries) if entries else layout, made

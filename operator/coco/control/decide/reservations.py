@@ -8,8 +8,8 @@ from coco.placement import affinity, graph
 from coco.placement.assignment import Shares, cores_of, evenly
 from coco.placement.cost_model import CostModel
 from coco.placement.incremental import place_gently
-from coco.placement.problem import Core, Task
-from coco.placement.solver.time_limit import Effort
+from coco.placement.problem import Core, PlacementProblem
+from coco.placement.solver.time_limit import TimeLimit
 from coco_elements.protocol.plan import EGRESS, INGRESS, pod_of
 
 
@@ -19,7 +19,7 @@ def find(
     steady: Collection[str],
     budget: int | None,
     model: CostModel,
-    effort: Effort,
+    time_limit: TimeLimit,
 ) -> tuple[Layout, dict[str, Shares]]:
     """The layout with the cores that are needed, and each chain's home. Raises NoRoom.
 
@@ -29,8 +29,10 @@ def find(
     in_use = {pod_of(c) for entry in layout.chains.values() for c in cores_of(entry.wanted.home)}
     if budget is not None:  # A budget that shrinks evicts nobody.
         budget = max(budget, sum(layout.pools[pod].cpus for pod in in_use))
-    task = Task(processing, model.capacity, budget, *_whereabouts(layout, processing, steady))
-    layout, names = _name_cores(layout, task, place_gently(task, effort).cores)
+    problem = PlacementProblem(
+        processing, model.capacity, budget, *_whereabouts(layout, processing, steady)
+    )
+    layout, names = _name_cores(layout, problem, place_gently(problem, time_limit).cores)
     cores: dict[str, dict[str, list[str]]] = {name: {} for name in chains}
     for node, core in zip(processing.nodes, names, strict=True):
         for part in node.parts:
@@ -65,14 +67,18 @@ def _whereabouts(
     return previous, frozenset(pinned)
 
 
-def _name_cores(layout: Layout, task: Task, cores: list[Core]) -> tuple[Layout, list[str]]:
+def _name_cores(
+    layout: Layout, problem: PlacementProblem, cores: list[Core]
+) -> tuple[Layout, list[str]]:
     """A new core gets a CPU that is free, best in its busiest peer's pod, or else a new pod."""
     names: dict[Core, str] = {core: core for core in cores if isinstance(core, str)}
     spare = [core for core in layout.pools if core not in names]
     known, number = dict(layout.pools), layout.next_core
-    pools = {core: node.pool for core, node in zip(cores, task.graph.nodes, strict=True)}
-    traffic = affinity.between_cores(task, cores)
-    for core in (core for pod in affinity.pods(task, cores) for core in pod if core not in names):
+    pools = {core: node.pool for core, node in zip(cores, problem.graph.nodes, strict=True)}
+    traffic = affinity.between_cores(problem, cores)
+    for core in (
+        core for pod in affinity.pods(problem, cores) for core in pod if core not in names
+    ):
         if not (free := [name for name in spare if known[name] == pools[core]]):
             free, number = cores_in(f"{layout.prefix}-{number}", pools[core]), number + 1
             known |= dict.fromkeys(free, pools[core])

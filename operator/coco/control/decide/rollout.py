@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from coco.control.decide import move_order
 from coco.control.layout import Entry, Layout, Live, cores_in
-from coco.placement.assignment import Placed, cores_of
+from coco.placement.assignment import Assignment, cores_of
 from coco_elements.protocol.plan import EGRESS, Route, Stage, TunnelPlan, pod_of
 from coco_elements.protocol.report import ChainReport, CoreReport
 
@@ -91,7 +91,9 @@ def _drop_relays(entry: Entry, view: View, everywhere: bool) -> Entry:
     return entry.model_copy(update={"live": entry.live.model_copy(update={"route": route})})
 
 
-def route_for(placed: Placed, listen_port: int, epoch: int, before: Route | None = None) -> Route:
+def route_for(
+    placed: Assignment, listen_port: int, epoch: int, before: Route | None = None
+) -> Route:
     """A tunnel port keeps listening on the cores that had it in `before`."""
     old = {stage.name: stage for stage in before.stages} if before else {}
     stages = []

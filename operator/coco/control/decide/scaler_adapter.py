@@ -5,8 +5,8 @@ from collections.abc import Collection, Mapping
 from coco.api.status import Problem
 from coco.control.layout import Entry, Layout
 from coco.placement.assignment import Shares, cores_of
-from coco.scaling.overload import Supply
-from coco.scaling.scaler import Outcome, Situation
+from coco.scaling.overload import SpareCores
+from coco.scaling.scaler import Outcome, ScalerInput
 from coco_elements.protocol.plan import pod_of
 
 
@@ -16,13 +16,13 @@ def situation(
     paused: Collection[str] = (),
     broken: Collection[str] = (),
     shortage: Problem | None = None,
-) -> Situation:
+) -> ScalerInput:
     """The scaler works on what is wanted, so it never answers one overload twice.
 
     With a `shortage`, no new core is to be had, whatever the budget.
     """
     placed = {name: entry.wanted for name, entry in layout.chains.items()}
-    supply, surplus = Supply(layout.prefix, layout.next_core), 0
+    supply, surplus = SpareCores(layout.prefix, layout.next_core), 0
     if budget is not None:
         full = Problem("BudgetExhausted", f"all {budget} cores of the budget are in use")
         supply = supply._replace(spare=budget - len(layout.pools), shortage=full)
@@ -36,7 +36,7 @@ def situation(
             surplus = max(0, len(needed) - budget)
             # Cores that are on their way out must get there.
             broken = {*broken, *(layout.pools.keys() - needed)}
-    return Situation(placed, layout.pools, layout.model, supply, surplus, paused, broken)
+    return ScalerInput(placed, layout.pools, layout.model, supply, surplus, paused, broken)
 
 
 def _with_shares(layout: Layout, shares: Mapping[str, Shares]) -> dict[str, Entry]:

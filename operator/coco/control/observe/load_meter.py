@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 from coco.api.status import Problem
 from coco.control.observe import prometheus
-from coco.control.observe.report_history import History
+from coco.control.observe.report_history import ReportHistory
 from coco.scaling.load.readings import Reading
 from coco_elements.protocol.report import CoreReport
 
@@ -15,13 +15,13 @@ _QUERY_SECONDS = 1.0
 _FALLBACK = "so buffers are read straight from the cores"
 
 
-class Meter:
+class LoadMeter:
     def __init__(self, url: str | None, stale_seconds: float = prometheus.STALE_SECONDS) -> None:
         self.problems: dict[str, Problem] = {}  # why a core's reading is not from Prometheus
         self._prometheus = prometheus.Prometheus(url) if url else None
         self._stale_seconds = stale_seconds
-        self._direct: dict[str, History] = defaultdict(History)
-        self._scraped: dict[str, History] = defaultdict(History)
+        self._direct: dict[str, ReportHistory] = defaultdict(ReportHistory)
+        self._scraped: dict[str, ReportHistory] = defaultdict(ReportHistory)
         self._heard: dict[str, CoreReport] = {}
         self._query: asyncio.Task[list[prometheus.Sample] | str] | None = None
         self._asked = -_QUERY_SECONDS

@@ -11,7 +11,7 @@ _LEAST_SECONDS = 0.08
 _STEADY_SECONDS = 2.0
 
 
-class History:
+class ReportHistory:
     def __init__(self) -> None:
         self.reading: Reading | None = None
         self._reports: deque[CoreReport] = deque()

@@ -9,7 +9,7 @@ from coco.control.act.core_plans import claims
 from coco.control.backend import CoreState, PortName
 from coco.control.layout import Entry, Layout
 from coco.manifests.resolve import Request
-from coco.placement.assignment import Placed, cores_of
+from coco.placement.assignment import Assignment, cores_of
 from coco.scaling.cpu_limits import Limits
 from coco_elements.protocol.plan import EGRESS, INGRESS, pod_of
 from coco_elements.protocol.report import BAD_CONFIG, RAISED, CoreReport, StageReport
@@ -131,7 +131,7 @@ class Facts:
             if isinstance(endpoint := self.endpoints.get(PortName(name, step)), Problem):
                 yield endpoint
 
-    def _pinning(self, placed: Placed) -> Iterator[Condition]:
+    def _pinning(self, placed: Assignment) -> Iterator[Condition]:
         cores = sorted(cores_of(placed.shares))
         if placed.chain.pool.cpu_policy != "Exclusive" or not all(c in self.reports for c in cores):
             return
@@ -149,7 +149,7 @@ class Facts:
         if warnings := [f"{s}: {r.warning}" for s, r in self._stages(name, entry) if r.warning]:
             yield _condition("RemotesResolved", False, Problem("RemoteNotFound", warnings[0]))
 
-    def _details(self, name: str, placed: Placed) -> dict[str, object]:
+    def _details(self, name: str, placed: Assignment) -> dict[str, object]:
         replicas = [
             Replica(
                 name=step,

@@ -48,7 +48,7 @@ def _slim(item: Object) -> Object:
     return item
 
 
-class Objects:
+class ObjectCache:
     def __init__(self, api: Api, namespace: str) -> None:
         self.api, self.namespace = api, namespace
         self.written_at = 0.0

@@ -6,7 +6,7 @@ from coco.api.chain import ServiceChain
 from coco.api.profile import ElementProfile
 from coco.api.status import Problem
 from coco.kube.client.api import CHAINS, PROFILES, Object
-from coco.kube.client.cache import Objects, is_leaving
+from coco.kube.client.cache import ObjectCache, is_leaving
 from coco.kube.inputs.rule_maps import RuleMaps
 from coco.kube.options import Options
 from coco.manifests import validation_errors
@@ -26,7 +26,7 @@ def _profile(item: Object) -> ElementProfile | Problem:
 
 
 class Requests:
-    def __init__(self, objects: Objects, options: Options) -> None:
+    def __init__(self, objects: ObjectCache, options: Options) -> None:
         self._objects, self._options = objects, options
         self.maps = RuleMaps(objects)
         self._profile_versions: object = None

@@ -7,14 +7,14 @@ cluster to the operator.
 import time
 
 from coco.kube.client.api import CHAINS, CONFIG_MAPS, Object
-from coco.kube.client.cache import Objects
+from coco.kube.client.cache import ObjectCache
 from coco.manifests import rule_maps
 
 _POLL_SECONDS = 3
 
 
 class RuleMaps:
-    def __init__(self, objects: Objects) -> None:
+    def __init__(self, objects: ObjectCache) -> None:
         self.texts: dict[str, dict[str, str]] = {}
         self.versions: dict[str, str | None] = {}  # None for one that is missing
         self._objects = objects

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 
 from coco.control.layout import Layout
 from coco.kube.client.api import CONFIG_MAPS, Object
-from coco.kube.client.cache import Objects
+from coco.kube.client.cache import ObjectCache
 from coco.kube.resources import names
 from coco.manifests.resolve import Chain
 from coco_elements.protocol.plan import CorePlan, digest
@@ -35,7 +35,7 @@ def _unpack(config_map: Object) -> str:
 
 
 class Storage:
-    def __init__(self, objects: Objects) -> None:
+    def __init__(self, objects: ObjectCache) -> None:
         self._objects = objects
         self._layout: Layout | None = None
         self._wanted: dict[str, Object] = {}  # the layout's map and its configs'

@@ -6,13 +6,13 @@ from collections.abc import Collection
 
 from coco.control.backend import CoreState
 from coco.kube.client.api import PODS, SECRETS, ApiError, Object
-from coco.kube.client.cache import Objects, is_leaving
+from coco.kube.client.cache import ObjectCache, is_leaving
 from coco.kube.options import Options
 from coco.kube.resources import names, pod_spec, pod_status
 from coco.kube.resources.pod_resize import Resizer
 from coco.manifests.resolve import Pool
 from coco.placement import affinity
-from coco.placement.assignment import Placed
+from coco.placement.assignment import Assignment
 from coco.scaling.pod_size import Size
 from coco_elements.protocol.plan import digest
 
@@ -22,7 +22,7 @@ _REPLACE_SECONDS = 10
 
 
 class Cores:
-    def __init__(self, objects: Objects, options: Options) -> None:
+    def __init__(self, objects: ObjectCache, options: Options) -> None:
         self._objects, self._options = objects, options
         self._resizer = Resizer(objects)
         self._created: dict[str, float] = {}
@@ -46,7 +46,7 @@ class Cores:
         return found
 
     async def ensure(
-        self, name: str, pool: Pool, token: str, owners: list[Placed], size: Size | None
+        self, name: str, pool: Pool, token: str, owners: list[Assignment], size: Size | None
     ) -> None:
         objects = self._objects
         metadata = names.metadata(name, "core", (placed.chain for placed in owners))

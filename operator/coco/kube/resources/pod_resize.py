@@ -6,7 +6,7 @@ from kubernetes.utils import parse_quantity
 
 from coco.api.status import Problem
 from coco.kube.client.api import PODS, ApiError, Object
-from coco.kube.client.cache import Objects
+from coco.kube.client.cache import ObjectCache
 from coco.kube.resources import pod_spec
 from coco.scaling.pod_size import Size
 
@@ -39,7 +39,7 @@ def refusal(pod: Object) -> Problem | None:
 class Resizer:
     """A pending resize holds up the new limit too, so the larger request is taken back."""
 
-    def __init__(self, objects: Objects) -> None:
+    def __init__(self, objects: ObjectCache) -> None:
         self._objects = objects
         self._refused: dict[str, tuple[float, Problem]] = {}
 

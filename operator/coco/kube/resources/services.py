@@ -8,7 +8,7 @@ from coco.api.status import Endpoint, Problem
 from coco.control.backend import Exposure, PortName
 from coco.control.layout import Layout
 from coco.kube.client.api import PODS, SERVICES, ApiError, Object
-from coco.kube.client.cache import Objects, is_leaving
+from coco.kube.client.cache import ObjectCache, is_leaving
 from coco.kube.client.concurrency import for_each
 from coco.kube.resources import names
 from coco_elements.protocol.plan import pod_of
@@ -35,7 +35,7 @@ def _endpoint(service: Object) -> Endpoint:
     return Endpoint(address=outside or spec["clusterIP"], port=port, node_port=node_port)
 
 
-async def _label_pods(objects: Objects, ports: Mapping[PortName, Exposure]) -> None:
+async def _label_pods(objects: ObjectCache, ports: Mapping[PortName, Exposure]) -> None:
     wanted: dict[str, set[str]] = defaultdict(set)
     for port, exposure in ports.items():
         for core in exposure.cores:
@@ -56,7 +56,7 @@ async def _label_pods(objects: Objects, ports: Mapping[PortName, Exposure]) -> N
 
 
 async def expose(
-    objects: Objects, layout: Layout, ports: Mapping[PortName, Exposure]
+    objects: ObjectCache, layout: Layout, ports: Mapping[PortName, Exposure]
 ) -> dict[PortName, Endpoint | Problem]:
     await _label_pods(objects, ports)
     endpoints: dict[PortName, Endpoint | Problem] = {}

@@ -7,7 +7,7 @@ from coco.api.schema import API_VERSION
 from coco.api.status import ChainStatus, Condition
 from coco.control.report.chain_status import PROGRESSING
 from coco.kube.client.api import CHAINS, EVENTS, ApiError, Object
-from coco.kube.client.cache import Objects
+from coco.kube.client.cache import ObjectCache
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +26,7 @@ def _event_type(condition: Condition) -> str | None:
     return "Normal" if condition.reason == "Paused" else "Warning"
 
 
-async def publish(objects: Objects, name: str, status: ChainStatus) -> None:
+async def publish(objects: ObjectCache, name: str, status: ChainStatus) -> None:
     chain = objects[CHAINS][name]
     old = chain.get("status", {})
     before = {condition["type"]: condition for condition in old.get("conditions", ())}
@@ -52,7 +52,9 @@ async def publish(objects: Objects, name: str, status: ChainStatus) -> None:
             await record_event(objects, chain, kind, condition.reason, condition.message)
 
 
-async def record_event(objects: Objects, chain: Object, kind: str, reason: str, text: str) -> None:
+async def record_event(
+    objects: ObjectCache, chain: Object, kind: str, reason: str, text: str
+) -> None:
     name, now = chain["metadata"]["name"], _now()
     level = logging.WARNING if kind == "Warning" else logging.INFO
     fields = {"namespace": objects.namespace, "chain": name, "reason": reason}

@@ -9,9 +9,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from coco.placement.problem import Core, Task, members
+from coco.placement.problem import Core, PlacementProblem, members
 from coco.placement.solver import pair_exchange
-from coco.placement.solver.time_limit import Effort
+from coco.placement.solver.time_limit import TimeLimit
 
 # A search takes about two thirds of these, and a modest CPU does 7,000.
 STEPS_A_SECOND = 5000
@@ -25,35 +25,35 @@ _FINE, _RISE, _FALL = 3.0, 1.05, 0.99
 
 
 class Annealing:
-    def __init__(self, task: Task, start: Sequence[Core], seed: int = 0) -> None:
-        self._task, self._chance = task, random.Random(seed)
+    def __init__(self, problem: PlacementProblem, start: Sequence[Core], seed: int = 0) -> None:
+        self._task, self._chance = problem, random.Random(seed)
         groups = list(members(start).values())
         self._cores = [0] * len(start)
-        self._pools: list[list[int]] = [[] for _ in task.pools]
+        self._pools: list[list[int]] = [[] for _ in problem.pools]
         for core, group in enumerate(groups):
-            self._pools[task.pool_of[min(group)]].append(core)
+            self._pools[problem.pool_of[min(group)]].append(core)
             for node in group:
                 self._cores[node] = core
-        self._free = [sorted(group - task.pinned) for group in groups]
-        self._loads = [task.graph.load(group) for group in groups]
-        self._over = {core for core, load in enumerate(self._loads) if load > task.limit}
+        self._free = [sorted(group - problem.pinned) for group in groups]
+        self._loads = [problem.graph.load(group) for group in groups]
+        self._over = {core for core, load in enumerate(self._loads) if load > problem.limit}
         self._fines = [_FINE] * len(groups)
-        self.crossing = task.score(start).crossing
+        self.crossing = problem.score(start).crossing
         self.steps_taken = 0
         self._urgent = False
 
-    def repair(self, steps: int, effort: Effort) -> list[Core] | None:
+    def repair(self, steps: int, time_limit: TimeLimit) -> list[Core] | None:
         """Gets rid of all overload while no more traffic crosses."""
-        for _ in self._steps(steps, effort):
+        for _ in self._steps(steps, time_limit):
             if not self._over:
                 break
             self._step(0.02, may_cross=False)
         return None if self._over else list(self._cores)
 
-    def cool(self, steps: int, hot: float, effort: Effort) -> Iterator[list[Core]]:
+    def cool(self, steps: int, hot: float, time_limit: TimeLimit) -> Iterator[list[Core]]:
         """Yields each placement without overload that is better than the last."""
         least = float("inf")
-        for done in self._steps(steps, effort):
+        for done in self._steps(steps, time_limit):
             # Among many cores some are always overloaded, unless the end is spent on those alone.
             self._urgent = done > _ENDGAME
             self._step(hot * 0.1**done, may_cross=True)
@@ -61,12 +61,12 @@ class Annealing:
                 least = self.crossing
                 yield list(self._cores)
 
-    def settle(self, names: Sequence[Core], steps: int, effort: Effort) -> list[Core]:
+    def settle(self, names: Sequence[Core], steps: int, time_limit: TimeLimit) -> list[Core]:
         """Sends nodes back to the cores that they come from, where that costs nothing."""
-        task, cores = self._task, self._cores
+        problem, cores = self._task, self._cores
         number = dict(zip(names, cores, strict=True))
-        home = {node: number[name] for node, name in task.previous.items() if name in number}
-        for _ in self._steps(steps, effort):
+        home = {node: number[name] for node, name in problem.previous.items() if name in number}
+        for _ in self._steps(steps, time_limit):
             if not (away := [node for node, core in home.items() if cores[node] != core]):
                 break
             node = self._chance.choice(away)
@@ -80,26 +80,26 @@ class Annealing:
         name_of = {core: name for name, core in number.items()}
         return [name_of[core] for core in cores]
 
-    def _steps(self, steps: int, effort: Effort) -> Iterator[float]:
+    def _steps(self, steps: int, time_limit: TimeLimit) -> Iterator[float]:
         """Yields the fraction that is done. A step between crowded cores counts for more."""
         weight = max(1, round(len(self._task.free) / len(self._loads) / 6))
         for step in range(0, steps, weight):
-            if not effort.left:
+            if not time_limit.left:
                 return
             self.steps_taken += weight
             yield step / steps
 
     def _pair(self) -> tuple[int, int]:
-        task, chance, cores = self._task, self._chance, self._cores
-        node = chance.choice(task.free)
+        problem, chance, cores = self._task, self._chance, self._cores
+        node = chance.choice(problem.free)
         if self._over and (self._urgent or chance.random() < 0.3):
             node = chance.choice(self._free[chance.choice(list(self._over))] or [node])
         first = cores[node]
         if chance.random() < 0.4:
-            around = [cores[o] for n in self._free[first] for o in task.graph.neighbours[n]]
+            around = [cores[o] for n in self._free[first] for o in problem.graph.neighbours[n]]
             if others := [core for core in around if core != first]:
                 return first, chance.choice(others)
-        pool = self._pools[task.pool_of[node]]
+        pool = self._pools[problem.pool_of[node]]
         # Among many cores, the few that have room are otherwise seldom met.
         tries = 1 + len(pool) // 30 if first in self._over else 1
         return first, min(chance.choices(pool, k=tries), key=self._loads.__getitem__)

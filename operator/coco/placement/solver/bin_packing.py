@@ -4,23 +4,27 @@ from bisect import bisect_left, insort
 from collections import Counter
 from collections.abc import Sequence
 
-from coco.placement.problem import Core, Task
+from coco.placement.problem import Core, PlacementProblem
 
 
-def best_fit(task: Task, groups: list[set[int]], most: Sequence[int] | None = None) -> list[Core]:
+def best_fit(
+    problem: PlacementProblem, groups: list[set[int]], most: Sequence[int] | None = None
+) -> list[Core]:
     """Largest first, each onto the fullest core that has room.
 
     With `most` cores for each pool, what does not fit overloads the emptiest.
     """
-    cores: list[Core] = [0] * len(task.graph.nodes)
-    rooms: list[list[tuple[float, int]]] = [[] for _ in task.pools]
-    sized = [(not group & task.pinned, -task.graph.load(group), min(group)) for group in groups]
+    cores: list[Core] = [0] * len(problem.graph.nodes)
+    rooms: list[list[tuple[float, int]]] = [[] for _ in problem.pools]
+    sized = [
+        (not group & problem.pinned, -problem.graph.load(group), min(group)) for group in groups
+    ]
     for number in sorted(range(len(groups)), key=sized.__getitem__):
-        free, load, pool = sized[number][0], -sized[number][1], task.pool_of[sized[number][2]]
+        free, load, pool = sized[number][0], -sized[number][1], problem.pool_of[sized[number][2]]
         open_cores = rooms[pool]
         at = bisect_left(open_cores, (load, 0))
         if not free or (at == len(open_cores) and (most is None or at < most[pool])):
-            room, core = task.limit, number
+            room, core = problem.limit, number
         else:
             room, core = open_cores.pop(min(at, len(open_cores) - 1))
         insort(open_cores, (room - load, core))
@@ -29,19 +33,19 @@ def best_fit(task: Task, groups: list[set[int]], most: Sequence[int] | None = No
     return cores
 
 
-def squeezed(task: Task, groups: list[set[int]], budget: int | None) -> list[Core]:
+def squeezed(problem: PlacementProblem, groups: list[set[int]], budget: int | None) -> list[Core]:
     """Within the budget, at the price of overload. The pool with most to spare gives way first."""
-    most, least = task.taken_by_pool(best_fit(task, groups)), task.least_by_pool
+    most, least = problem.taken_by_pool(best_fit(problem, groups)), problem.least_by_pool
     while budget is not None and sum(most) > budget and most != least:
         pool = max(range(len(most)), key=lambda pool: most[pool] / least[pool])
-        most[pool] = max(least[pool], most[pool] - task.pools[pool].cpus)
-    return best_fit(task, groups, most)
+        most[pool] = max(least[pool], most[pool] - problem.pools[pool].cpus)
+    return best_fit(problem, groups, most)
 
 
-def named(task: Task, cores: Sequence[Core]) -> list[Core]:
+def named(problem: PlacementProblem, cores: Sequence[Core]) -> list[Core]:
     """Each core takes the name that most of its nodes come from. The rest are numbered in order."""
-    votes = Counter((cores[node], name) for node, name in sorted(task.previous.items()))
-    names: dict[Core, Core] = {cores[node]: task.previous[node] for node in task.pinned}
+    votes = Counter((cores[node], name) for node, name in sorted(problem.previous.items()))
+    names: dict[Core, Core] = {cores[node]: problem.previous[node] for node in problem.pinned}
     taken = set(names.values())
     for (core, name), _ in votes.most_common():
         if core not in names and name not in taken:

@@ -8,21 +8,21 @@ import pulp
 
 from coco.manifests.resolve import Pool
 from coco.placement.cost_model import SLACK
-from coco.placement.problem import Core, Score, Task
+from coco.placement.problem import Core, PlacementProblem, Score
 from coco.placement.solver import highs
-from coco.placement.solver.time_limit import Effort
+from coco.placement.solver.time_limit import TimeLimit
 
 
-def _candidates(task: Task, most_cores: int) -> dict[int, list[Core]]:
+def _candidates(problem: PlacementProblem, most_cores: int) -> dict[int, list[Core]]:
     """The cores that each node may go to."""
-    nodes = task.graph.nodes
+    nodes = problem.graph.nodes
     cores: dict[Pool, list[Core]] = defaultdict(list)
-    for core, pool in {c: nodes[i].pool for i, c in sorted(task.previous.items())}.items():
+    for core, pool in {c: nodes[i].pool for i, c in sorted(problem.previous.items())}.items():
         cores[pool].append(core)
-    spare = most_cores - len({task.previous[node] for node in task.pinned})
-    found: dict[int, list[Core]] = {node: [task.previous[node]] for node in task.pinned}
+    spare = most_cores - len({problem.previous[node] for node in problem.pinned})
+    found: dict[int, list[Core]] = {node: [problem.previous[node]] for node in problem.pinned}
     # New cores are all alike, so the nth node of a pool need only try the first n of them.
-    for node in task.free:
+    for node in problem.free:
         mine = cores[nodes[node].pool]
         if sum(isinstance(core, int) for core in mine) < spare:
             mine.append(node)
@@ -30,20 +30,22 @@ def _candidates(task: Task, most_cores: int) -> dict[int, list[Core]]:
     return found
 
 
-def size(task: Task, most_cores: int) -> int:
-    return len(task.free) * min(most_cores, len(task.free) + len(set(task.previous.values())))
+def size(problem: PlacementProblem, most_cores: int) -> int:
+    return len(problem.free) * min(
+        most_cores, len(problem.free) + len(set(problem.previous.values()))
+    )
 
 
 class Programme:
-    def __init__(self, task: Task, most_cores: int) -> None:
-        self._task = task
+    def __init__(self, problem: PlacementProblem, most_cores: int) -> None:
+        self._task = problem
         self._numbers = count()
         self._programme = programme = pulp.LpProblem("placement")
-        graph = task.graph
+        graph = problem.graph
         self._on: dict[int, dict[Core, Any]] = {}
         loads: dict[Core, list[Any]] = defaultdict(list)
         used: dict[Core, Any] = {}
-        for node, cores in _candidates(task, most_cores).items():
+        for node, cores in _candidates(problem, most_cores).items():
             self._on[node] = {core: self._variable("Binary") for core in cores}
             programme += pulp.lpSum(self._on[node].values()) + 0 * self._variable() == 1
             for core, on in self._on[node].items():
@@ -61,12 +63,12 @@ class Programme:
                 programme += leaves >= second.get(core, 0) - first.get(core, 0)
                 loads[core].append(edge.link * leaves)
                 crossing.append(edge.mbps / 2 * leaves)
-                if task.is_at_port(edge):
+                if problem.is_at_port(edge):
                     strays.append(0.5 * leaves)
         for core, terms in loads.items():
-            programme += pulp.lpSum(terms) <= (task.capacity + SLACK / 2) * used[core]
+            programme += pulp.lpSum(terms) <= (problem.capacity + SLACK / 2) * used[core]
         taken = []
-        for pool in task.pools:
+        for pool in problem.pools:
             mine = (
                 core for n, on in self._on.items() if graph.nodes[n].pool == pool for core in on
             )
@@ -75,19 +77,19 @@ class Programme:
             taken.append(pool.cpus * pods)
         programme += pulp.lpSum(taken) <= most_cores
         self._crossing = pulp.lpSum(crossing) + 0 * self._variable()
-        stays = pulp.lpSum(self._on[node][core] for node, core in task.previous.items())
-        ranked = (len(task.previous) + 1) * pulp.lpSum(taken) - stays
+        stays = pulp.lpSum(self._on[node][core] for node, core in problem.previous.items())
+        ranked = (len(problem.previous) + 1) * pulp.lpSum(taken) - stays
         self._rest = (len(graph.edges) + 1) * ranked + pulp.lpSum(strays)
 
-    def least_crossing(self, effort: Effort) -> tuple[list[Core] | None, float]:
+    def least_crossing(self, time_limit: TimeLimit) -> tuple[list[Core] | None, float]:
         """The best placement that was found, and a lower bound."""
-        outcome = effort.minimise(self._programme, self._crossing)
+        outcome = time_limit.minimise(self._programme, self._crossing)
         return self._solution(outcome), outcome.bound
 
-    def break_ties(self, best: Score, effort: Effort) -> list[Core] | None:
+    def break_ties(self, best: Score, time_limit: TimeLimit) -> list[Core] | None:
         """Among placements with this crossing: the fewest cores, moves, then stray ports."""
         self._programme += self._crossing <= best.crossing + 1e-6
-        outcome = effort.minimise(self._programme, self._rest)
+        outcome = time_limit.minimise(self._programme, self._rest)
         # What it has when it is cut off depends on the machine.
         return self._solution(outcome) if outcome.finished else None
 

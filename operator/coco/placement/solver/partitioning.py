@@ -9,9 +9,9 @@ import math
 from collections.abc import Iterator
 
 from coco.placement.graph import Edge
-from coco.placement.problem import Task
+from coco.placement.problem import PlacementProblem
 from coco.placement.solver import set_partitioning, tree_partitioning
-from coco.placement.solver.time_limit import Effort
+from coco.placement.solver.time_limit import TimeLimit
 
 Groups = list[set[int]]
 # Costs are whole numbers, so that equal traffic ties. One MB/s outweighs all that breaks ties.
@@ -36,28 +36,28 @@ def _price(capacity: float, gaps: tuple[float, float], worth: float) -> tree_par
     return price
 
 
-def _by_heaviest_hops(task: Task, part: list[int]) -> Groups:
+def _by_heaviest_hops(problem: PlacementProblem, part: list[int]) -> Groups:
     """For when the solver has found nothing in its time."""
     group_of = {node: {node} for node in part}
-    edges = {edge for node in part for edge in task.graph.neighbours[node].values()}
+    edges = {edge for node in part for edge in problem.graph.neighbours[node].values()}
     for edge in sorted(edges, key=lambda edge: (-edge.mbps, edge)):
         joined = group_of[edge.first] | group_of[edge.second]
-        if len(joined & task.pinned) < 2 and task.fits(joined):
+        if len(joined & problem.pinned) < 2 and problem.fits(joined):
             group_of.update(dict.fromkeys(joined, joined))
     return [group for node, group in group_of.items() if node == min(group)]
 
 
 class Partitions:
-    def __init__(self, task: Task, effort: Effort) -> None:
+    def __init__(self, problem: PlacementProblem, time_limit: TimeLimit) -> None:
         """Each of the task's pinned nodes is on a core of its own."""
         self.bound = 0.0  # infinite when there is no partition
-        self._task = task
+        self._task = problem
         self._trees: list[tuple[tree_partitioning.Tree, Groups]] = []
         self._fixed: Groups = []
-        first, tangled = _price(task.capacity, _GAPS[0], _TIE), []
-        for part in task.graph.parts():
+        first, tangled = _price(problem.capacity, _GAPS[0], _TIE), []
+        for part in problem.graph.parts():
             try:
-                tree = tree_partitioning.Tree(task, part, self._weight)
+                tree = tree_partitioning.Tree(problem, part, self._weight)
                 found = tree.partition(first)
             except tree_partitioning.Tangled:
                 tangled.append(part)
@@ -66,11 +66,13 @@ class Partitions:
             self.bound += self._crossing(found) if found else math.inf
         # The small go first, and none may use up the time of all that follow.
         for done, part in enumerate(sorted(tangled, key=len)):
-            share = effort.part(effort.left / effort.seconds / min(2, len(tangled) - done))
-            found, bound = (
-                set_partitioning.partition(task, part, share) if share.left else (None, 0)
+            share = time_limit.part(
+                time_limit.left / time_limit.seconds / min(2, len(tangled) - done)
             )
-            self._fixed += found or _by_heaviest_hops(task, part)
+            found, bound = (
+                set_partitioning.partition(problem, part, share) if share.left else (None, 0)
+            )
+            self._fixed += found or _by_heaviest_hops(problem, part)
             self.bound += max(0, bound)
 
     def best(self) -> Iterator[Groups]:

@@ -4,11 +4,11 @@ import math
 from collections.abc import Sequence
 
 from coco.placement import baselines
-from coco.placement.problem import Core, Score, Task
+from coco.placement.problem import Core, PlacementProblem, Score
 from coco.placement.solver import bin_packing, integer_program
 from coco.placement.solver.annealing import STEPS_A_SECOND, Annealing
 from coco.placement.solver.partitioning import Groups, Partitions
-from coco.placement.solver.time_limit import Effort, Progress
+from coco.placement.solver.time_limit import Progress, TimeLimit
 
 # In choices of a core for a node. The paper's programme seldom finishes anything larger.
 _PROGRAMME_SIZE = 160
@@ -25,14 +25,16 @@ def meets(crossing: float, bound: float) -> bool:
 
 
 class Search:
-    def __init__(self, task: Task, effort: Effort, settled: float = 0) -> None:
+    def __init__(
+        self, problem: PlacementProblem, time_limit: TimeLimit, settled: float = 0
+    ) -> None:
         """The task is condensed, and `settled` MB/s cross between its pinned nodes."""
         self.best: tuple[Score, list[Core]] | None = None
         self.enough: int | None = None  # the fewest cores of any plan, within the budget or not
-        self._task, self._effort, self._settled = task, effort, settled
-        self._steps = int(effort.seconds * STEPS_A_SECOND)
-        effort.tell(Progress("partitioning", None, settled))
-        self._partitions = Partitions(task, effort.part(0.5))
+        self._task, self._effort, self._settled = problem, time_limit, settled
+        self._steps = int(time_limit.seconds * STEPS_A_SECOND)
+        time_limit.tell(Progress("partitioning", None, settled))
+        self._partitions = Partitions(problem, time_limit.part(0.5))
         self.bound = self._partitions.bound  # infinite when it is proven that nothing fits
 
     @property
@@ -41,41 +43,41 @@ class Search:
         return proven or not self._effort.left
 
     def run(self) -> None:
-        task = self._task
+        problem = self._task
         if self.bound == math.inf:
             return
-        if len(task.previous) == len(task.graph.nodes):
-            self._offer([task.previous[node] for node in range(len(task.previous))])
+        if len(problem.previous) == len(problem.graph.nodes):
+            self._offer([problem.previous[node] for node in range(len(problem.previous))])
         groups = self._pack_best()
-        if task.budget is not None and task.least_cores > task.budget:
+        if problem.budget is not None and problem.least_cores > problem.budget:
             self._pack_finer()
             self.bound = math.inf
             return
-        most = min(len(task.graph.nodes), task.budget or len(task.graph.nodes))
-        if not self._done and integer_program.size(task, most) <= _PROGRAMME_SIZE:
+        most = min(len(problem.graph.nodes), problem.budget or len(problem.graph.nodes))
+        if not self._done and integer_program.size(problem, most) <= _PROGRAMME_SIZE:
             self._tell("solving exactly")
-            cores, bound = integer_program.Programme(task, most).least_crossing(
+            cores, bound = integer_program.Programme(problem, most).least_crossing(
                 self._effort.part(0.5)
             )
             self.bound = max(self.bound, bound)
             self._offer(cores)
         if not self._done:
             self._tell("repacking")
-            self._repair(groups, task.budget, self._share(0.15, _REPAIR_STEPS))
+            self._repair(groups, problem.budget, self._share(0.15, _REPAIR_STEPS))
         if not self._done:
-            self._offer(baselines.greedy(task))
+            self._offer(baselines.greedy(problem))
             self._pack_finer()
             self._anneal(groups)
         if self.best and self._effort.left:
             self._break_ties(groups)
 
     def _offer(self, cores: Sequence[Core] | None) -> None:
-        task = self._task
-        if cores is None or not task.is_sound(cores):
+        problem = self._task
+        if cores is None or not problem.is_sound(cores):
             return
-        score = task.score(named := bin_packing.named(task, cores))
+        score = problem.score(named := bin_packing.named(problem, cores))
         self.enough = min(score.cores, self.enough or score.cores)
-        within = task.budget is None or score.cores <= task.budget
+        within = problem.budget is None or score.cores <= problem.budget
         if within and (not self.best or score < self.best[0]):
             self.best = score, named
 
@@ -114,14 +116,14 @@ class Search:
         return steps - annealing.steps_taken
 
     def _anneal(self, groups: Groups) -> None:
-        task, wanted = self._task, _COOLING_STEPS * len(self._task.free)
+        problem, wanted = self._task, _COOLING_STEPS * len(self._task.free)
         runs = max(1, min(2, round(0.5 * self._steps / wanted))) if wanted else 0
         for seed in range(runs):
             steps = self._share(0.5 / runs, _COOLING_STEPS)
             # With few steps for each node there is no time to melt a good plan and set it again.
             hot = _HOT * min(1, 2 * steps / wanted) ** 0.5
-            start = bin_packing.squeezed(task, groups, task.budget)
-            for cores in Annealing(task, start, seed).cool(steps, hot, self._effort):
+            start = bin_packing.squeezed(problem, groups, problem.budget)
+            for cores in Annealing(problem, start, seed).cool(steps, hot, self._effort):
                 self._offer(cores)
                 self._tell("annealing")
                 if self._done:
@@ -129,24 +131,24 @@ class Search:
 
     def _break_ties(self, groups: Groups) -> None:
         assert self.best
-        task, score = self._task, self.best[0]
-        if score[1:] == (task.least_cores, 0, 0):
+        problem, score = self._task, self.best[0]
+        if score[1:] == (problem.least_cores, 0, 0):
             return
         self._tell("breaking ties")
         if (
             meets(score.crossing, self.bound)
-            and integer_program.size(task, score.cores) <= _PROGRAMME_SIZE
+            and integer_program.size(problem, score.cores) <= _PROGRAMME_SIZE
         ):
             self._offer(
-                integer_program.Programme(task, score.cores).break_ties(score, self._effort)
+                integer_program.Programme(problem, score.cores).break_ties(score, self._effort)
             )
             return
         steps, fewer = self._share(0.1, _REPAIR_STEPS), score.cores - 1
-        while steps > 0 and fewer >= task.least_cores and meets(score.crossing, self.bound):
+        while steps > 0 and fewer >= problem.least_cores and meets(score.crossing, self.bound):
             steps = self._repair(groups, fewer, steps)
             if self.best[0].cores > fewer:
                 break
             fewer = self.best[0].cores - 1
         if self.best[0].moves:
             cores, steps = self.best[1], self._share(0.1, _SETTLING_STEPS)
-            self._offer(Annealing(task, cores).settle(cores, steps, self._effort))
+            self._offer(Annealing(problem, cores).settle(cores, steps, self._effort))

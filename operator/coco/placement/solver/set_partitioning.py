@@ -11,56 +11,60 @@ from typing import Any
 
 import pulp
 
-from coco.placement.problem import Task
-from coco.placement.solver.time_limit import Effort
+from coco.placement.problem import PlacementProblem
+from coco.placement.solver.time_limit import TimeLimit
 
 Group = frozenset[int]
 _GROUPS_FOR_A_NODE = 60
 _MOST_VARIABLES = 60_000
 
 
-def _listed(task: Task, nodes: set[int]) -> list[Group] | None:
-    graph, most = task.graph, min(_GROUPS_FOR_A_NODE * len(nodes), _MOST_VARIABLES)
+def _listed(problem: PlacementProblem, nodes: set[int]) -> list[Group] | None:
+    graph, most = problem.graph, min(_GROUPS_FOR_A_NODE * len(nodes), _MOST_VARIABLES)
     level = {frozenset({node}) for node in nodes}
     found = set(level)
     while level:
         larger = set()
         for group in level:
-            room = task.limit - sum(graph.nodes[node].load for node in group)
+            room = problem.limit - sum(graph.nodes[node].load for node in group)
             around = {other for node in group for other in graph.neighbours[node]} & nodes
             larger |= {group | {n} for n in around - group if graph.nodes[n].load <= room}
             if len(found) + len(larger) > most:
                 return None
         found |= (level := larger)
-    return sorted((group for group in found if task.fits(group)), key=sorted)
+    return sorted((group for group in found if problem.fits(group)), key=sorted)
 
 
-def _hubs_and_groups(task: Task, part: list[int], effort: Effort) -> tuple[list[int], list[Group]]:
+def _hubs_and_groups(
+    problem: PlacementProblem, part: list[int], time_limit: TimeLimit
+) -> tuple[list[int], list[Group]]:
     """Out of time, every node is a hub."""
-    hubs = sorted(task.pinned.intersection(part))
-    rest = sorted(set(part) - task.pinned, key=lambda n: (-len(task.graph.neighbours[n]), n))
+    hubs = sorted(problem.pinned.intersection(part))
+    rest = sorted(set(part) - problem.pinned, key=lambda n: (-len(problem.graph.neighbours[n]), n))
     taken = 0
-    while (groups := _listed(task, set(rest[taken:]))) is None:
-        taken += 1 + taken // 4 if effort.left else len(rest)
+    while (groups := _listed(problem, set(rest[taken:]))) is None:
+        taken += 1 + taken // 4 if time_limit.left else len(rest)
     return hubs + rest[:taken], groups
 
 
-def _within_reach(task: Task, hub: int, barred: set[int]) -> list[int]:
+def _within_reach(problem: PlacementProblem, hub: int, barred: set[int]) -> list[int]:
     """The nodes that fit a core together with the hub and a path to it."""
-    nodes, found = task.graph.nodes, set()
+    nodes, found = problem.graph.nodes, set()
     queue = [(nodes[hub].load, hub)]
-    while queue and queue[0][0] <= task.limit:
+    while queue and queue[0][0] <= problem.limit:
         load, node = heapq.heappop(queue)
         if node not in found:
             found.add(node)
-            for other in task.graph.neighbours[node].keys() - barred - found:
+            for other in problem.graph.neighbours[node].keys() - barred - found:
                 heapq.heappush(queue, (load + nodes[other].load, other))
     return sorted(found)
 
 
-def partition(task: Task, part: list[int], effort: Effort) -> tuple[list[set[int]] | None, float]:
+def partition(
+    problem: PlacementProblem, part: list[int], time_limit: TimeLimit
+) -> tuple[list[set[int]] | None, float]:
     """The groups, if any were found in time, and a lower bound on the traffic between them."""
-    graph, programme, numbers = task.graph, pulp.LpProblem("partition"), count()
+    graph, programme, numbers = problem.graph, pulp.LpProblem("partition"), count()
     places: dict[int, list[Any]] = defaultdict(list)
     choices: list[tuple[Any, int, Group]] = []  # a variable, a core, and what it puts there
     kept = []  # the traffic that stays within groups
@@ -74,15 +78,15 @@ def partition(task: Task, part: list[int], effort: Effort) -> tuple[list[set[int
             places[node].append(chosen)
         return chosen
 
-    hubs, groups = _hubs_and_groups(task, part, effort)
+    hubs, groups = _hubs_and_groups(problem, part, time_limit)
     for number, group in enumerate(groups):
         inner = (e for n in group for o, e in graph.neighbours[n].items() if o > n and o in group)
         kept.append((choose(-1 - number, group), sum(edge.mbps for edge in inner)))
     for rank, hub in enumerate(hubs):
-        if len(choices) > _MOST_VARIABLES or not effort.left:
+        if len(choices) > _MOST_VARIABLES or not time_limit.left:
             return None, 0
         # Hubs that share a core are on that of the first.
-        reach = _within_reach(task, hub, {*hubs[:rank], *task.pinned})
+        reach = _within_reach(problem, hub, {*hubs[:rank], *problem.pinned})
         on = {node: choose(hub, frozenset({node})) for node in reach}
         load = []
         for node, here in on.items():
@@ -96,7 +100,7 @@ def partition(task: Task, part: list[int], effort: Effort) -> tuple[list[set[int
                     kept.append((both, edge.mbps))
                     load.append(-2 * edge.link * both)
         if on:
-            programme += pulp.lpSum(load) <= task.limit * on[hub]
+            programme += pulp.lpSum(load) <= problem.limit * on[hub]
     if not all(places[node] for node in part):
         return None, float("inf")
     for node in part:
@@ -104,7 +108,7 @@ def partition(task: Task, part: list[int], effort: Effort) -> tuple[list[set[int
     traffic = sum(edge.mbps for node in part for edge in graph.neighbours[node].values()) / 2
     whole = programme.add_variable("whole", 1, 1)  # PuLP would leave a constant out of the bound.
     saved = pulp.lpSum([mbps * chosen for chosen, mbps in kept])
-    outcome = effort.minimise(programme, traffic * whole - saved)
+    outcome = time_limit.minimise(programme, traffic * whole - saved)
     if not outcome.solved:
         return None, outcome.bound
     cores: dict[int, set[int]] = defaultdict(set)

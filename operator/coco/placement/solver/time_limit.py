@@ -17,7 +17,7 @@ class Progress(NamedTuple):
     lower_bound: float
 
 
-class Effort:
+class TimeLimit:
     def __init__(
         self,
         seconds: float,
@@ -35,9 +35,9 @@ class Effort:
     def left(self) -> float:
         return max(0, self._end - self._clock())
 
-    def part(self, fraction: float) -> "Effort":
+    def part(self, fraction: float) -> "TimeLimit":
         """Begins now, and ends no later than the whole."""
-        part = Effort(self.seconds * fraction, self._clock, self.tell)
+        part = TimeLimit(self.seconds * fraction, self._clock, self.tell)
         part._end, part._solver_seconds = min(part._end, self._end), self._solver_seconds
         return part
 

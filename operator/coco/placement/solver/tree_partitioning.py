@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from operator import itemgetter
 
 from coco.placement.graph import Edge
-from coco.placement.problem import Task
+from coco.placement.problem import PlacementProblem
 
 # What a group of this load adds to the cost, as a guess at how much of a core it will use up.
 Price = Callable[[float], int]
@@ -24,13 +24,15 @@ class Tangled(Exception):
 
 
 class Tree:
-    def __init__(self, task: Task, part: list[int], weight: Callable[[Edge], int]) -> None:
+    def __init__(
+        self, problem: PlacementProblem, part: list[int], weight: Callable[[Edge], int]
+    ) -> None:
         """`part` is connected, and each of its nodes comes after a neighbour."""
-        graph = task.graph
+        graph = problem.graph
         hops = sum(len(graph.neighbours[node]) for node in part) // 2
-        if hops >= len(part) or len(task.pinned.intersection(part)) > 1:
+        if hops >= len(part) or len(problem.pinned.intersection(part)) > 1:
             raise Tangled
-        self._task, self._root = task, part[0]
+        self._task, self._root = problem, part[0]
         self._branches: list[tuple[int, int, float, int]] = []
         seen = {part[0]}
         for node in part[1:]:

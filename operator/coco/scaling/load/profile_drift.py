@@ -13,7 +13,7 @@ _BEGINS, _LASTS = (1.5, 0.1), (1.25, 0.05)
 _SECONDS = 10
 
 
-class Departures:
+class ProfileDrift:
     def __init__(self) -> None:
         self.problems: dict[str, Problem] = {}  # by chain
         # By core and title. The first wording stays, so that no reading rewrites the status.

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from coco.api.units import Load
 from coco.manifests.resolve import Pool
-from coco.placement.assignment import Placed, Shares, evenly
+from coco.placement.assignment import Assignment, Shares, evenly
 from coco.placement.cost_model import CostModel, total
 from coco.scaling.model.buckets import Owners, owners_of, shares_of
-from coco.scaling.model.topology import Prices, Scene, Slot, Traffic
+from coco.scaling.model.topology import CpuCosts, Slot, Topology, Traffic
 
 
 class Move(NamedTuple):
@@ -28,34 +28,40 @@ def _moves_between(slot: Slot, old: Owners, new: Owners) -> Iterator[Move]:
 
 
 @dataclass(eq=False)
-class Draft:
+class Allocation:
     """Once made it never changes: a move gives a new one."""
 
-    scene: Scene
-    prices: Prices
+    topology: Topology
+    prices: CpuCosts
     owners: dict[Slot, Owners]
     pools: Mapping[str, Pool]  # by core; equal pools are one object
     loads: dict[str, float]
     crossing: float  # MB/s
     # A draft at rest, and the moves that lead from it to this placement. None when this is one.
-    _origin: "tuple[Draft, list[Move]] | None" = None
+    _origin: "tuple[Allocation, list[Move]] | None" = None
 
     @classmethod
     def at_rest(
-        cls, placed: Mapping[str, Placed], pools: Mapping[str, Pool], model: CostModel
-    ) -> "Draft":
+        cls, placed: Mapping[str, Assignment], pools: Mapping[str, Pool], model: CostModel
+    ) -> "Allocation":
         """With every chain at its declared throughput."""
-        scene, kinds = Scene(placed, model), {pool: pool for pool in pools.values()}
-        owners = {s: owners_of(placed[s[0]].shares[step.name]) for s, step in scene.steps.items()}
-        prices = Prices(scene, {n: Traffic.declared(c) for n, c in scene.chains.items()}, {})
-        return cls(scene, prices, owners, {c: kinds[p] for c, p in pools.items()}, {}, 0)._priced()
+        topology, kinds = Topology(placed, model), {pool: pool for pool in pools.values()}
+        owners = {
+            s: owners_of(placed[s[0]].shares[step.name]) for s, step in topology.steps.items()
+        }
+        prices = CpuCosts(
+            topology, {n: Traffic.declared(c) for n, c in topology.chains.items()}, {}
+        )
+        return cls(
+            topology, prices, owners, {c: kinds[p] for c, p in pools.items()}, {}, 0
+        )._priced()
 
-    def under(self, traffic: Mapping[str, Traffic], learnt: Mapping[str, float]) -> "Draft":
-        prices, origin = Prices(self.scene, traffic, learnt), (self.reserved, list[Move]())
-        return Draft(self.scene, prices, self.owners, self.pools, {}, 0, origin)._priced()
+    def under(self, traffic: Mapping[str, Traffic], learnt: Mapping[str, float]) -> "Allocation":
+        prices, origin = CpuCosts(self.topology, traffic, learnt), (self.reserved, list[Move]())
+        return Allocation(self.topology, prices, self.owners, self.pools, {}, 0, origin)._priced()
 
     @cached_property
-    def reserved(self) -> "Draft":
+    def reserved(self) -> "Allocation":
         """The same placement, at rest."""
         if self._origin is None:
             return self
@@ -66,16 +72,16 @@ class Draft:
     def traffic(self) -> Mapping[str, Traffic]:
         return self.prices.traffic
 
-    def moved(self, moves: Iterable[Move]) -> "Draft":
+    def moved(self, moves: Iterable[Move]) -> "Allocation":
         """A target that is not known yet is a new core in its source's pool."""
-        draft = self._after(moves := list(moves))
+        allocation = self._after(moves := list(moves))
         # A Service spreads packets evenly over a port's replicas, whatever their buckets.
-        for slot in sorted(self.scene.ports.intersection(move.slot for move in moves)):
-            if len(owners := draft.owners[slot]) > 1:
-                draft = draft._after(
+        for slot in sorted(self.topology.ports.intersection(move.slot for move in moves)):
+            if len(owners := allocation.owners[slot]) > 1:
+                allocation = allocation._after(
                     list(_moves_between(slot, owners, owners_of(evenly(sorted(owners)))))
                 )
-        return draft
+        return allocation
 
     def overfills(self, moves: Iterable[Move], limit: float) -> bool:
         """A quick test that is never wrong when it says yes: it takes every hop as saved."""
@@ -87,31 +93,32 @@ class Draft:
             )
         return any(gain > 0 and self.loads[core] + gain > limit for core, gain in gains.items())
 
-    def at_home(self, chains: Iterable[str]) -> "Draft":
-        home = self.scene.home
-        slots = (s for c in chains for s in self.scene.slots[c] if self.owners[s] != home[s])
+    def at_home(self, chains: Iterable[str]) -> "Allocation":
+        home = self.topology.home
+        slots = (s for c in chains for s in self.topology.slots[c] if self.owners[s] != home[s])
         return self._after([m for s in slots for m in _moves_between(s, self.owners[s], home[s])])
 
-    def on_cores(self, cores: Iterable[str]) -> "Draft":
+    def on_cores(self, cores: Iterable[str]) -> "Allocation":
         """A draft at rest, less the empty cores that are not among these."""
         pools = {core: self.pools[core] for core in cores}
         loads = {core: self.loads[core] for core in pools}
-        return Draft(self.scene, self.prices, self.owners, pools, loads, self.crossing)
+        return Allocation(self.topology, self.prices, self.owners, pools, loads, self.crossing)
 
     def on(self, core: str) -> list[Slot]:
         return [slot for slot, owners in self.owners.items() if core in owners]
 
     def away(self) -> list[str]:
         """The chains that do not run as the placer put them."""
-        home = self.scene.home
+        home = self.topology.home
         return list(dict.fromkeys(s[0] for s, owners in self.owners.items() if owners != home[s]))
 
     def cores(self) -> set[str]:
-        return self.scene.home_cores.union(*self.owners.values())
+        return self.topology.home_cores.union(*self.owners.values())
 
     def shares(self, chain: str) -> Shares:
         return {
-            self.scene.steps[s].name: shares_of(self.owners[s]) for s in self.scene.slots[chain]
+            self.topology.steps[s].name: shares_of(self.owners[s])
+            for s in self.topology.slots[chain]
         }
 
     def fraction(self, slot: Slot, core: str) -> float:
@@ -119,34 +126,34 @@ class Draft:
 
     def need(self, slot: Slot, core: str) -> float:
         """What one chain's use of a replica costs."""
-        base = self.scene.bases[self.scene.titles[slot]]
+        base = self.topology.bases[self.topology.titles[slot]]
         return base + self.prices.steps[slot] * self.fraction(slot, core)
 
     def need_on(self, title: str, core: str) -> float:
-        parts = (self.prices.steps[s] * self.fraction(s, core) for s in self.scene.users[title])
-        return self.scene.bases[title] + sum(parts)
+        parts = (self.prices.steps[s] * self.fraction(s, core) for s in self.topology.users[title])
+        return self.topology.bases[title] + sum(parts)
 
     def traffic_on(self, title: str, core: str) -> Load:
-        users = self.scene.users[title]
+        users = self.topology.users[title]
         return total(self.traffic[s[0]].steps[s[1]].times(self.fraction(s, core)) for s in users)
 
     def links(self) -> dict[str, float]:
         """The part of each core's load that is for its links."""
         found = dict(self.loads)
-        for title, users in self.scene.users.items():
+        for title, users in self.topology.users.items():
             for core in {core for slot in users for core in self.owners[slot]}:
                 found[core] -= self.need_on(title, core)
         return found
 
-    def _priced(self) -> "Draft":
-        scene, prices, owners = self.scene, self.prices, self.owners
+    def _priced(self) -> "Allocation":
+        topology, prices, owners = self.topology, self.prices, self.owners
         loads = self.loads = dict.fromkeys(self.pools, 0.0)
-        for title, users in scene.users.items():
-            if base := scene.bases[title]:
+        for title, users in topology.users.items():
+            if base := topology.bases[title]:
                 shared = len(users) > 1
                 for core in {c for s in users for c in owners[s]} if shared else owners[users[0]]:
                     loads[core] += base
-        for chain, slots in scene.slots.items():
+        for chain, slots in topology.slots.items():
             fraction = prices.traffic[chain].spread.fraction
             before: Owners = {}
             for slot in slots:
@@ -164,16 +171,16 @@ class Draft:
                 before = owners[slot]
         return self
 
-    def _after(self, moves: list[Move]) -> "Draft":
-        scene, prices, pools, crossing = self.scene, self.prices, self.pools, self.crossing
+    def _after(self, moves: list[Move]) -> "Allocation":
+        topology, prices, pools, crossing = self.topology, self.prices, self.pools, self.crossing
         owners, loads = self.owners.copy(), self.loads.copy()
         for slot, source, target, buckets in moves:
             if target not in pools:
                 pools, loads[target] = {**pools, target: pools[source]}, 0
-            fraction, title = prices.traffic[slot[0]].spread.fraction, scene.titles[slot]
-            moving, base, users = fraction(buckets), scene.bases[title], scene.users[title]
+            fraction, title = prices.traffic[slot[0]].spread.fraction, topology.titles[slot]
+            moving, base, users = fraction(buckets), topology.bases[title], topology.users[title]
             spared = gained = prices.steps[slot] * moving
-            for other in scene.beside[slot]:
+            for other in topology.beside[slot]:
                 link, mbps = prices.hops[max(slot, other)]
                 parted = fraction(buckets & owners[other].get(source, 0))
                 joined = fraction(buckets & owners[other].get(target, 0))
@@ -195,4 +202,4 @@ class Draft:
         if self._origin:
             known = "reserved" in self.__dict__
             origin = (self.reserved, moves) if known else (self._origin[0], self._origin[1] + moves)
-        return Draft(scene, prices, owners, pools, loads, crossing, origin)
+        return Allocation(topology, prices, owners, pools, loads, crossing, origin)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from coco.api.units import Load
 from coco.manifests.resolve import Chain, Step
-from coco.placement.assignment import Placed
+from coco.placement.assignment import Assignment
 from coco.placement.cost_model import CostModel, total
 from coco.scaling.model.buckets import EVEN, Owners, Spread, owners_of
 
@@ -31,10 +31,10 @@ class Traffic(NamedTuple):
         return Traffic(steps, self.spread)
 
 
-class Scene:
+class Topology:
     """An element or a port goes by its title, which chains may share."""
 
-    def __init__(self, placed: Mapping[str, Placed], model: CostModel) -> None:
+    def __init__(self, placed: Mapping[str, Assignment], model: CostModel) -> None:
         self.model = model
         self.chains = {name: p.chain for name, p in placed.items()}
         self.slots = {n: [(n, i) for i in range(len(c.steps))] for n, c in self.chains.items()}
@@ -59,35 +59,35 @@ class Scene:
         }
 
 
-class Prices:
+class CpuCosts:
     """What all of a step's traffic costs, and all of a hop's. A part costs its fraction of that.
 
     A hop goes by the slot that it leads to.
     """
 
     def __init__(
-        self, scene: Scene, traffic: Mapping[str, Traffic], learnt: Mapping[str, float]
+        self, topology: Topology, traffic: Mapping[str, Traffic], learnt: Mapping[str, float]
     ) -> None:
         """`learnt` has the cores per Mpps of those that do not cost what their profile says."""
         self.traffic = traffic
         self.steps: dict[Slot, float] = {}
         self.hops: dict[Slot, tuple[float, float]] = {}  # cores at each end, and MB/s
         self.both_hops: dict[Slot, float] = {}  # what a core pays for those of a lone step
-        for title, users in scene.users.items():
+        for title, users in topology.users.items():
             loads = [traffic[chain].steps[index] for chain, index in users]
             whole = total(loads) if len(loads) > 1 else loads[0]
-            need = 0 if users[0] in scene.free else scene.steps[users[0]].cost.cores(whole)
+            need = 0 if users[0] in topology.free else topology.steps[users[0]].cost.cores(whole)
             if title in learnt:
                 need = learnt[title] * whole.mpps
-            need = max(0, need - scene.bases[title])
+            need = max(0, need - topology.bases[title])
             for slot, load in zip(users, loads, strict=True):
                 self.steps[slot] = need * load.mbps / whole.mbps if whole.mbps else 0
-        for chain, slots in scene.slots.items():
+        for chain, slots in topology.slots.items():
             steps, last, price = traffic[chain].steps, None, (0.0, 0.0)
             self.both_hops[slots[0]] = 0
             for before, slot in pairwise(slots):
                 # What one side drops does not cross.
                 if (load := min(steps[before[1]], steps[slot[1]])) != last:
-                    last, price = load, (scene.model.link(load), load.mbps)
+                    last, price = load, (topology.model.link(load), load.mbps)
                 self.hops[slot], self.both_hops[slot] = price, price[0]
                 self.both_hops[before] += price[0]

@@ -8,7 +8,7 @@ from itertools import pairwise
 import pytest
 
 from coco_elements.protocol.plan import BUCKETS, ChainPlan, Share, VxlanPlan
-from testbed.cores import Rig, element, free_port, route, udp_socket, until
+from testbed.cores import CoreGroup, element, free_port, route, udp_socket, until
 from testbed.packets import frame, vxlan
 
 MOVES, BURST, FLOWS, CORES = 150, 25, 60, "abc"
@@ -51,7 +51,7 @@ def run(folder, seed, moving):
     """Each flow's frames as they came out, and its records."""
     folder.mkdir()
     chance, source, found = random.Random(seed), packets(seed), defaultdict(list)
-    with Rig(folder, CORES) as rig, udp_socket() as client, udp_socket() as server:
+    with CoreGroup(folder, CORES) as rig, udp_socket() as client, udp_socket() as server:
         peers = client, server
         ports = [
             VxlanPlan(

@@ -45,7 +45,7 @@ def test_a_new_chains_reservation_comes_before_a_replica():
         assert world.run(c=1.5) == ["ScaleIn"]
         assert world.at_home
         world.run(20, c=1.5)
-        assert max(world.draft().reserved.loads.values()) <= 0.9
+        assert max(world.allocation().reserved.loads.values()) <= 0.9
         assert world.scaler.limited["c"].reason == "BudgetExhausted"
         assert len(running(world).layout.pools) == 2
 

@@ -13,9 +13,9 @@ import time
 
 import pytest
 
-from coco.control.observe.load_meter import Meter
+from coco.control.observe.load_meter import LoadMeter
 from coco_elements.protocol.plan import GeneratorPlan
-from testbed.cores import Rig, element, route
+from testbed.cores import CoreGroup, element, route
 
 pytestmark = pytest.mark.skipif(
     not shutil.which("prometheus"), reason="prometheus is not installed"
@@ -45,7 +45,10 @@ def stand(tmp_path_factory):
     folder = tmp_path_factory.mktemp("prometheus")
     with socket.create_server(("127.0.0.1", 0)) as probe:
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    with Rig(folder, "a") as rig, http.server.ThreadingHTTPServer(("127.0.0.1", 0), Proxy) as proxy:
+    with (
+        CoreGroup(folder, "a") as rig,
+        http.server.ThreadingHTTPServer(("127.0.0.1", 0), Proxy) as proxy,
+    ):
         steps = GeneratorPlan(pps=PPS), element("log", "logger"), GeneratorPlan()
         rig.run(route(1, *((step, "a") for step in steps)))
         proxy.core, proxy.spoil, proxy.url = rig["a"], str, f"http://{address}"
@@ -99,7 +102,7 @@ def without(name):
 )
 def test_a_bad_reading_is_no_zero_load(stand, spoil, words):
     async def scenario():
-        meter, stand.spoil = Meter(stand.url, stale_seconds=3), str
+        meter, stand.spoil = LoadMeter(stand.url, stale_seconds=3), str
         await until(stand, meter, "prometheus")
         stand.spoil = spoil
         await until(stand, meter, "core", words)
@@ -110,7 +113,7 @@ def test_a_bad_reading_is_no_zero_load(stand, spoil, words):
 
 def test_while_prometheus_is_down_the_cores_are_read_and_it_is_said(stand):
     async def scenario():
-        meter, stand.spoil = Meter(stand.url, stale_seconds=10), str
+        meter, stand.spoil = LoadMeter(stand.url, stale_seconds=10), str
         await until(stand, meter, "prometheus")
         stand.prometheus.send_signal(signal.SIGSTOP)
         try:
@@ -118,6 +121,6 @@ def test_while_prometheus_is_down_the_cores_are_read_and_it_is_said(stand):
         finally:
             stand.prometheus.send_signal(signal.SIGCONT)
         await until(stand, meter, "prometheus")
-        await until(stand, Meter(f"{stand.url}/nothing"), "core", "refused the query")
+        await until(stand, LoadMeter(f"{stand.url}/nothing"), "core", "refused the query")
 
     asyncio.run(scenario())

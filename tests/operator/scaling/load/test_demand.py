@@ -1,8 +1,8 @@
 import pytest
 
-from coco.control.observe.report_history import History
+from coco.control.observe.report_history import ReportHistory
 from coco.scaling.load import demand, learnt_costs
-from coco.scaling.load.profile_drift import Departures
+from coco.scaling.load.profile_drift import ProfileDrift
 from coco_elements.protocol.plan import EGRESS, INGRESS
 from coco_elements.protocol.report import ChainReport, CoreReport, StageReport
 from testbed.manifests import chain, element, profile, requests
@@ -39,7 +39,7 @@ def report(seconds, entered, served, busy=1.0, incarnation="x"):
 
 
 def reading(*rates, start=0.0, **more):
-    history = History()
+    history = ReportHistory()
     for seconds in (0.1, 0.2, 0.3):
         history.add(report(start + seconds, *rates, **more))
     return history.reading
@@ -75,7 +75,7 @@ def test_pressure_needs_a_busy_core_and_a_buffer_that_will_soon_overflow(entered
 
 
 def test_a_restart_gives_no_reading_and_so_no_load():
-    history = History()
+    history = ReportHistory()
     for item in (report(1, 10, 10), report(2, 10, 10), report(3, 0, 0, incarnation="y")):
         history.add(item)
     assert history.reading is None
@@ -119,7 +119,7 @@ def test_a_profile_that_says_too_much_gives_way_to_what_is_seen(per_mbps, trusti
 def test_what_is_seen_sets_the_load_and_leaves_the_reservation():
     world = World(c="hot:70@1")
     world.run(c=3)
-    idle, busy = (world.draft().under(world.traffic, {"c/hot": cost}) for cost in (0.1, 4))
+    idle, busy = (world.allocation().under(world.traffic, {"c/hot": cost}) for cost in (0.1, 4))
     assert sum(idle.loads.values()) == pytest.approx(0.1 * 300 / 512)
     assert sum(idle.reserved.loads.values()) == pytest.approx(0.7)
     assert sum(busy.loads.values()) == pytest.approx(4 * 300 / 512)
@@ -129,7 +129,7 @@ def test_what_is_seen_sets_the_load_and_leaves_the_reservation():
     ("per_mbps", "reason"), [(0.01, "CostAboveProfile"), (0.2, None), (0.6, "CostBelowProfile")]
 )
 def test_a_lasting_departure_from_the_profile_is_told(per_mbps, reason):
-    departures, (chains, readings) = Departures(), costing(per_mbps)
+    departures, (chains, readings) = ProfileDrift(), costing(per_mbps)
     departures.step(0, readings, chains)
     assert departures.problems == {}
     departures.step(11, readings, chains)
