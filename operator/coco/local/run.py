@@ -17,7 +17,7 @@ from coco.control.loop import Loop
 from coco.control.report.chain_status import ELEMENT_FAILED
 from coco.control.settings import Settings
 from coco.local.backend import Cpus, LocalBackend
-from coco.local.process import LOOPBACK, RUNTIME, environment
+from coco.local.process import LOOPBACK
 from coco.manifests.resolve import Request
 from coco_elements.protocol.report import ChainReport
 
@@ -152,13 +152,6 @@ class Run:
             elif time.monotonic() > deadline:
                 return totals
             await asyncio.sleep(0.02)
-
-
-async def compile_kernels() -> None:
-    """Fills the cache once, where each core would otherwise do the same work."""
-    process = await asyncio.create_subprocess_exec(*RUNTIME, "--compile", env=environment())
-    if await process.wait():
-        raise RunError("the runtime cannot be loaded")
 
 
 @contextlib.asynccontextmanager

@@ -55,7 +55,7 @@ def _config(kind: str, path: Path | None) -> str:
 
 def execute(arguments: argparse.Namespace) -> None:
     # Only this verb pays for loading these.
-    from coco.cli.views.live_run import load_kernels
+    from coco.cli.views.progress import load_kernels
     from coco.local.run import RunError
     from coco.profiling import fit, measure
 

@@ -7,7 +7,7 @@ from typing import Any
 from rich.console import Console
 
 from coco.cli import common
-from coco.cli.views.live_run import load_kernels
+from coco.cli.views.progress import load_kernels
 from coco.cli.views.text_plot import plot
 from coco.demo import experiment
 from coco.demo.backend import Machine

@@ -12,13 +12,12 @@ from rich.live import Live
 from rich.table import Table
 
 from coco.cli import common
+from coco.cli.views.progress import load_kernels
 from coco.control.report.chain_status import cpu_list
 from coco.control.settings import Settings
-from coco.local.run import Run, RunError, Totals, compile_kernels, running
+from coco.local.run import Run, RunError, Totals, running
 from coco.manifests.loader import Manifests
 from coco_elements.protocol.report import CoreReport, StageReport
-
-_SLOW_SECONDS = 3
 
 
 def as_json(totals: Totals) -> dict[str, object]:
@@ -138,13 +137,6 @@ async def _follow(run: Run, console: Console, stop: asyncio.Event, seconds: floa
                 await asyncio.wait_for(stop.wait(), min(pause, 0.25, end - now))
     if not console.is_terminal:
         console.print()
-
-
-async def load_kernels() -> None:
-    note = "Compiling the packet kernels; this happens once."
-    slow = asyncio.get_running_loop().call_later(_SLOW_SECONDS, common.console(True).print, note)
-    await compile_kernels()
-    slow.cancel()
 
 
 async def _run(found: Manifests, arguments: argparse.Namespace) -> dict[str, Totals]:
