@@ -1,7 +1,7 @@
-"""The names under which a report's figures are metrics, for those who write and read them."""
+"""The Prometheus metric for each figure of a report. Cores export them; the operator reads them."""
 
 PREFIX = "coco_"
-# Labelled with the incarnation. It tells which process a scrape is of, and how old it is.
+# It has the label `incarnation`, and so tells which process a scrape is from and how old it is.
 UPTIME = "core_uptime_seconds"
 
 # The report's field, the metric's name (a counter's ends in _total), and its help.

@@ -1,4 +1,4 @@
-"""The plan: all that a core is told. The operator writes it, the runtime reads it."""
+"""The plan: which stages of which chains a core runs. The operator writes it, and cores read it."""
 
 import hashlib
 from functools import cached_property
@@ -7,12 +7,15 @@ from typing import Annotated, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, IPvAnyNetwork, model_validator
 from pydantic.alias_generators import to_camel
 
+from coco_elements.protocol.versions import VERSION, Version
+
+# Flows are hashed into this many buckets, and each replica of a stage owns some of them.
 BUCKETS = 256
 CONTROL_PORT = 9400
 LINK_PORT = 9401
 # A core of several CPUs runs an engine on each, and each engine has the next two ports.
 MOST_CPUS, PORTS_PER_ENGINE = 8, 2
-# Which leader a control request comes from. A core obeys none before the latest that it has met.
+# Carries the leader's term. A core refuses a request with a lower term than it has already seen.
 TERM_HEADER = "Coco-Term"
 VXLAN_PORT, GPE_PORT = 4789, 4790
 # No element name has a colon, so the ports' stage names cannot collide with one.
@@ -21,7 +24,7 @@ EGRESS = ":egress"
 
 
 def digest(text: str) -> str:
-    """The name under which a config or a plan is known."""
+    """A short hash that identifies a config or a plan."""
     return hashlib.sha256(text.encode()).hexdigest()[:24]
 
 
@@ -31,11 +34,12 @@ def engine_name(core: str, number: int) -> str:
 
 
 def pod_of(engine: str) -> str:
+    """The name of the core pod that an engine runs in."""
     return engine.partition(".")[0]
 
 
 class Wire(BaseModel):
-    """A frozen value that travels as camel-case JSON. Unknown keys are passed over."""
+    """A frozen value that travels as camel-case JSON. Unknown keys are ignored."""
 
     model_config = ConfigDict(
         frozen=True, alias_generator=to_camel, validate_by_name=True, serialize_by_alias=True
@@ -48,11 +52,11 @@ class ElementPlan(Wire):
     kind: Literal["element"] = "element"
     name: str
     type: str
-    config: str  # the digest of its JSON, which travels apart
+    config: str  # the digest of its JSON, which is sent separately
 
 
 class TunnelPlan(Wire):
-    """A port that is a UDP socket."""
+    """A port that sends and receives encapsulated frames on a UDP socket."""
 
     vni: int = Field(ge=0, lt=1 << 24)
     listen_port: int = Field(default=0, ge=0, le=65535)
@@ -69,7 +73,7 @@ class VxlanPlan(TunnelPlan):
 class NshPlan(TunnelPlan):
     kind: Literal["nsh"] = "nsh"
     spi: int = Field(ge=0, lt=1 << 24)
-    si: int = Field(default=255, ge=1, le=255)  # of what it sends
+    si: int = Field(default=255, ge=1, le=255)  # the service index of the packets that it sends
     pass_oam: bool = False
 
 
@@ -80,16 +84,16 @@ class InterfacePlan(Wire):
 
 
 class GeneratorPlan(Wire):
-    """Makes `pps` packets a second, and swallows what reaches it."""
+    """Makes `pps` packets a second, and counts and discards those that reach it."""
 
     kind: Literal["generator"] = "generator"
     pps: float = Field(default=0, ge=0, allow_inf_nan=False)
     packet_size: int = Field(default=512, ge=64, le=65000)
     flows: int = Field(default=1024, ge=1, le=1 << 24)
-    burst_seconds: float = Field(default=0.001, gt=0, le=1)  # between two batches, at least
-    # Later rates, in order: from when on, in seconds since 1970, and how many packets a second.
+    burst_seconds: float = Field(default=0.001, gt=0, le=1)  # the least time between batches
+    # Changes of rate, in order. Each is a time in seconds since 1970, and packets a second.
     changes: tuple[tuple[float, float], ...] = ()
-    capture: str | None = None  # a file whose frames it sends, over and over, in place of its own
+    capture: str | None = None  # a capture file to replay in a loop, instead of generating UDP
 
 
 class PcapPlan(Wire):
@@ -97,7 +101,7 @@ class PcapPlan(Wire):
     read: str | None = None
     write: str | None = None
     nanoseconds: bool = False
-    link_type: int = 1  # of what it writes
+    link_type: int = 1  # of the file that it writes
 
 
 PortPlan = VxlanPlan | NshPlan | InterfacePlan | GeneratorPlan | PcapPlan
@@ -105,7 +109,7 @@ Work = Annotated[ElementPlan | PortPlan, Field(discriminator="kind")]
 
 
 class Share(Wire):
-    """A run of flow buckets, following those of the shares before it."""
+    """The buckets that one core owns. Their numbers follow those of the share before it."""
 
     core: str
     buckets: int = Field(ge=1)
@@ -117,7 +121,8 @@ class Stage(Wire):
     name: str
     work: Work
     shares: tuple[Share, ...]
-    # Cores that this port has left. They go on receiving until peers stop sending there.
+    # Cores that this port has moved away from. They forward its packets until peers stop
+    # sending there.
     relays: tuple[str, ...] = ()
 
     @model_validator(mode="after")
@@ -132,7 +137,7 @@ class Stage(Wire):
 
 
 class Route(Wire):
-    """A chain from port to port. Any change but one of relays starts a new epoch."""
+    """A chain's stages with their cores. Each change has a new epoch, unless only relays change."""
 
     epoch: int
     stages: tuple[Stage, ...]
@@ -162,13 +167,15 @@ class Route(Wire):
 
 
 class Cpu(Wire):
-    """A stage's claim on its core, as fractions of that core."""
+    """A stage's CPU reservation and limit, as fractions of its core."""
 
     reserved: float = Field(default=0, ge=0)
     limit: float = Field(default=1, ge=0)
 
 
 class ChainPlan(Wire):
+    """One chain, as a core that takes part in it is told of it."""
+
     name: str
     route: Route
     # Set during a handover: the route that carries the chain until all cores know the new one.
@@ -181,12 +188,16 @@ class ChainPlan(Wire):
 
 
 class Peer(Wire):
+    """The address of a core's link listener or control endpoint."""
+
     host: str
     port: int = Field(default=LINK_PORT, ge=1, le=65535)
 
 
 class CorePlan(Wire):
-    version: Literal[1] = 1
+    """Everything that one core is to run, and the addresses of the cores that it links to."""
+
+    version: Version = VERSION
     core: str
     chains: tuple[ChainPlan, ...] = ()
     peers: dict[str, Peer] = {}

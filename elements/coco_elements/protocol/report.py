@@ -1,13 +1,17 @@
-"""The report: all that a core tells of itself. Counters count from the core's start."""
+"""The report: a core's state and counters, as the operator reads them.
+
+Counters start at zero when the core's process starts.
+"""
 
 from collections import Counter
-from typing import Literal
 
 from coco_elements.protocol.plan import Wire
+from coco_elements.protocol.versions import VERSION, Version
 
 # Latency bin n holds delays from 2^(n / BINS_PER_OCTAVE) microseconds up to the next bin's.
 BINS_PER_OCTAVE = 16
-# How a stage's error begins when its config is refused, and when it has raised on packets.
+# A stage's error starts with the first of these when its config is refused, and with the second
+# when the element has raised an exception while processing packets.
 BAD_CONFIG, RAISED = "invalid config: ", "raised "
 
 
@@ -17,7 +21,7 @@ class StageReport(Wire):
     packets: int = 0
     bytes: int = 0
     sent: int = 0  # by a port, out of the chain
-    # What would have arrived had the entry port shed nothing.
+    # What would have arrived if the entry port had dropped nothing for overload.
     offered_packets: float = 0
     offered_bytes: float = 0
     cpu_seconds: float = 0
@@ -42,7 +46,7 @@ class ChainReport(Wire):
     link_out: int = 0
     queued: int = 0
     exhausted: bool = False  # its capture has been read to the end
-    hot: dict[int, float] = {}  # buckets with a large fraction of what lately entered here
+    hot: dict[int, float] = {}  # the busiest buckets, each with its fraction of recent traffic
     stages: dict[str, StageReport] = {}
 
     @property
@@ -51,16 +55,17 @@ class ChainReport(Wire):
 
 
 class CoreReport(Wire):
-    version: Literal[1] = 1
+    version: Version = VERSION
+    features: tuple[str, ...] = ()  # what it supports beyond version 1: see `features`
     core: str
     incarnation: str  # changes when the process restarts, and its counters with it
     uptime: float
     cpus: tuple[int, ...]
     cpu_seconds: float
-    scheduler_seconds: float = 0  # the part of it spent on dividing the core
+    scheduler_seconds: float = 0  # the part of that CPU time that the scheduler itself took
     idle_seconds: float = 0  # the time that it waited for work
-    capacity: float = 1  # the fraction of its CPU that it keeps to
-    plan: str | None = None  # its digest
+    capacity: float = 1  # the fraction of a CPU that it is throttled to
+    plan: str | None = None  # the digest of the plan that it runs
     configs: tuple[str, ...] = ()
     links: dict[str, bool] = {}  # peer -> connected
     chains: dict[str, ChainReport] = {}

@@ -10,6 +10,7 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import Future
 from typing import Any, TypeVar
 
+from coco_elements import features
 from coco_elements.factory import Built
 from coco_elements.protocol.plan import CorePlan, ElementPlan
 from coco_elements.protocol.report import CoreReport
@@ -142,6 +143,7 @@ class Engine:
 
     def report(self) -> CoreReport:
         return CoreReport(
+            features=tuple(sorted(features.ADDED)),
             core=self.host.name,
             incarnation=self._incarnation,
             uptime=time.monotonic() - self._started,
