@@ -12,7 +12,7 @@ from coco.api.chain import MOST_CHAINS, ServiceChain
 from coco.api.profile import ElementProfile
 from coco.api.schema import GROUP
 from coco.api.status import Problem
-from coco.manifests import documents, rule_maps, validation_errors
+from coco.manifests import documents, rules_from, validation_errors
 from coco.manifests.documents import Document
 from coco.manifests.resolve import Chain, Request, resolve
 from coco.manifests.shared_elements import find_conflict
@@ -128,7 +128,7 @@ def load(files: Iterable[tuple[str, bytes]]) -> Manifests:
                 "metadata": {"name": str(title), **more},
             }:
                 home = str(more.get("namespace") or "default")
-                maps[home][title] = rule_maps.texts(source.document.value)
+                maps[home][title] = rules_from.texts(source.document.value)
         resource = _parse(source.document.value)
         if isinstance(resource, list):
             found.mistakes += map(source.mistake, resource)

@@ -21,7 +21,7 @@ from coco.api.profile import Cost, ElementProfile, ProfileSpec
 from coco.api.schema import GROUP, LABEL_KEY
 from coco.api.status import Problem
 from coco.api.units import Load, parse_rate
-from coco.manifests import rule_maps, validation_errors
+from coco.manifests import rules_from, validation_errors
 from coco_elements.protocol.plan import (
     EGRESS,
     INGRESS,
@@ -171,7 +171,7 @@ def _pool(spec: ChainSpec) -> Pool:
 def resolve(
     resource: ServiceChain,
     profiles: Mapping[str, ElementProfile | Problem],
-    config_maps: rule_maps.Maps | None = None,
+    config_maps: rules_from.Maps | None = None,
 ) -> Request:
     spec, meta = resource.spec, resource.metadata
     steps, configs, problems = [], {}, []
@@ -200,7 +200,7 @@ def resolve(
         if isinstance(profile, Problem):
             problems.append(profile._replace(field=(*at, "profile")))
             continue
-        settings = rule_maps.fill_in(_without_nulls(element.config or {}), config_maps or {})
+        settings = rules_from.fill_in(_without_nulls(element.config or {}), config_maps or {})
         if isinstance(settings, Problem):
             problems.append(settings._replace(field=(*at, "config", *settings.field)))
             continue

@@ -7,7 +7,7 @@ from coco.api.profile import ElementProfile
 from coco.api.status import Problem
 from coco.kube.client.api import CHAINS, PROFILES, Object
 from coco.kube.client.cache import ObjectCache, is_leaving
-from coco.kube.inputs.rule_maps import RuleMaps
+from coco.kube.inputs.rule_config_maps import RuleMaps
 from coco.kube.options import Options
 from coco.manifests import validation_errors
 from coco.manifests.resolve import PAUSE, Request, resolve

@@ -8,7 +8,7 @@ import time
 
 from coco.kube.client.api import CHAINS, CONFIG_MAPS, Object
 from coco.kube.client.cache import ObjectCache
-from coco.manifests import rule_maps
+from coco.manifests import rules_from
 
 _POLL_SECONDS = 3
 
@@ -24,7 +24,7 @@ class RuleMaps:
         elements = (
             e for chain in self._objects[CHAINS].values() for e in chain["spec"]["elements"]
         )
-        names = {name for e in elements if (name := rule_maps.named_by(e.get("config")))}
+        names = {name for e in elements if (name := rules_from.named_by(e.get("config")))}
         if names == self.versions.keys() and time.monotonic() - self._polled < _POLL_SECONDS:
             return
         texts, versions = {}, dict[str, str | None].fromkeys(names)
@@ -35,7 +35,7 @@ class RuleMaps:
                     texts[name] = self.texts[name]
                 else:
                     for whole in await self._find(name):
-                        texts[name] = rule_maps.texts(whole)
+                        texts[name] = rules_from.texts(whole)
         self.texts, self.versions, self._polled = texts, versions, time.monotonic()
 
     async def _find(self, name: str, metadata_only: bool = False) -> list[Object]:
