@@ -15,7 +15,7 @@ from coco.control.layout import Layout
 from coco.control.settings import Settings
 from coco.placement import placer
 from coco.placement.cost_model import PAPER, CostModel
-from coco.placement.solver.integer_program import Programme
+from coco.placement.solver.integer_program import IntegerProgram
 from coco.placement.solver.time_limit import TimeLimit
 from testbed.manifests import requests, text
 from testbed.paths import SHARED
@@ -73,7 +73,9 @@ def beside_the_programme():
         runs = {"ours": (ours.crossing, ours.lower_bound, time.monotonic() - started)}
         if size * problem.budget <= LARGEST_PROGRAMME:
             started = time.monotonic()
-            cores, bound = Programme(problem, problem.budget).least_crossing(TimeLimit(SECONDS))
+            cores, bound = IntegerProgram(problem, problem.budget).least_crossing(
+                TimeLimit(SECONDS)
+            )
             crossing = cores and problem.score(cores).crossing
             runs["programme"] = crossing, max(0.0, bound), time.monotonic() - started
         for name, (crossing, bound, seconds) in runs.items():

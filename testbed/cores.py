@@ -10,7 +10,7 @@ import urllib.request
 from collections import Counter
 
 from coco.local.process import RUNTIME
-from coco.placement.assignment import evenly
+from coco.placement.assignment import even_shares
 from coco_elements.protocol.plan import (
     EGRESS,
     INGRESS,
@@ -60,7 +60,7 @@ def route(epoch, *steps):
     """Each step is its work and a string of cores, one letter for each."""
     names = [INGRESS, *(work.name for work, _ in steps[1:-1]), EGRESS]
     stages = (
-        Stage(name=name, work=work, shares=evenly(cores) if isinstance(cores, str) else cores)
+        Stage(name=name, work=work, shares=even_shares(cores) if isinstance(cores, str) else cores)
         for name, (work, cores) in zip(names, steps, strict=True)
     )
     return Route(epoch=epoch, stages=tuple(stages))

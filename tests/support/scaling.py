@@ -6,11 +6,11 @@ from coco.api import costs
 from coco.api.profile import Cost
 from coco.control.decide import scaler_adapter
 from coco.control.layout import Entry, Layout
-from coco.placement.assignment import Assignment, evenly
+from coco.placement.assignment import Assignment, even_shares
 from coco.placement.cost_model import CostModel
 from coco.scaling.load.demand import Demand
 from coco.scaling.model.allocation import Allocation
-from coco.scaling.model.buckets import Spread, owners_of
+from coco.scaling.model.buckets import BucketWeights, owners_of
 from coco.scaling.model.topology import Traffic
 from coco.scaling.scaler import Policy, Scaler
 from coco_elements.protocol.plan import EGRESS, INGRESS
@@ -34,7 +34,7 @@ class World:
             profiles = [profile(f"p{cost}", float(cost) / 1e4) for _, cost, _ in items]
             elements = [element(n.lower(), f"p{c}", shared=n.isupper()) for n, c, _ in items]
             resource = chain(name, *elements, throughput="100MB/s", **ports or {})
-            home = {n.lower(): evenly([f"core-{core}"]) for n, _, core in items}
+            home = {n.lower(): even_shares([f"core-{core}"]) for n, _, core in items}
             home |= {INGRESS: home[elements[0]["name"]], EGRESS: home[elements[-1]["name"]]}
             with mock.patch.dict(costs.PORTS, {"vxlan": PORT} if model.charges_io else {}):
                 resolved = requests(*profiles, resource)[name].chain
@@ -45,10 +45,10 @@ class World:
         self.layout = Layout(model=model, chains=entries, pools=pools, next_core=len(cores) + 1)
         self.scaler, self.log, self.traffic = Scaler(policy), [], {}
 
-    def run(self, seconds=1, *, hot=None, pressed=(), **loads):
+    def run(self, seconds=1, *, hot=None, congested=(), **loads):
         """Chains that are not named have load 1; None is no reading. Returns what was done."""
         self.traffic = {
-            name: Traffic([c.load.times(loads.get(name, 1))] * len(c.steps), Spread(hot))
+            name: Traffic([c.load.times(loads.get(name, 1))] * len(c.steps), BucketWeights(hot))
             for name, entry in self.layout.chains.items()
             if (c := entry.wanted.chain) and loads.get(name, 1) is not None
         }
@@ -56,7 +56,9 @@ class World:
         for _ in range(seconds):
             self.now += 1
             situation = scaler_adapter.situation(self.layout, self.budget, self.paused)
-            outcome = self.scaler.step(self.now, situation, Demand(self.traffic, pressed=pressed))
+            outcome = self.scaler.step(
+                self.now, situation, Demand(self.traffic, congested=congested)
+            )
             self.layout = scaler_adapter.apply(self.layout, outcome)
             self.log += outcome.decisions
         return [decision.reason for decision in self.log[before:]]
@@ -64,9 +66,9 @@ class World:
     def allocation(self):
         """Worked out afresh from the layout."""
         placed = {name: entry.wanted for name, entry in self.layout.chains.items()}
-        return Allocation.at_rest(placed, self.layout.pools, self.layout.model).under(
-            self.traffic, {}
-        )
+        return Allocation.at_declared_load(
+            placed, self.layout.pools, self.layout.model
+        ).with_traffic(self.traffic, {})
 
     def where(self, name, step):
         """The buckets of each core, by the core's number."""
@@ -75,4 +77,4 @@ class World:
 
     @property
     def at_home(self):
-        return not self.allocation().away()
+        return not self.allocation().displaced_chains()

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from coco.cli.common import Failure, print_json, printable
+from coco.cli.errors import CommandError
 from coco.cli.verbs import (
     demo,
     graph,
@@ -19,9 +19,10 @@ from coco.cli.verbs import (
     top,
     validate,
 )
+from coco.cli.views.terminal import print_json, printable
 
 VERBS = (validate, plan, run, simulate, demo, profile, status, top, graph, operator)
-_MOST_MISTAKES = 100
+_MAX_DIAGNOSTICS = 100
 _KUBECTL_FLAGS = "-n", "--namespace", "--context", "--kubeconfig"
 
 
@@ -54,13 +55,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments.execute(arguments)
         sys.stdout.flush()
-    except Failure as failure:
-        for mistake in failure.mistakes[:_MOST_MISTAKES]:
-            print(printable(f"{'' if mistake.file else 'coco: '}{mistake}"), file=sys.stderr)
-        if (more := len(failure.mistakes) - _MOST_MISTAKES) > 0:
+    except CommandError as failure:
+        for diagnostic in failure.diagnostics[:_MAX_DIAGNOSTICS]:
+            print(printable(f"{'' if diagnostic.file else 'coco: '}{diagnostic}"), file=sys.stderr)
+        if (more := len(failure.diagnostics) - _MAX_DIAGNOSTICS) > 0:
             print(f"and {more} more", file=sys.stderr)
         if getattr(arguments, "output", None) == "json":
-            print_json({"errors": [m._asdict() for m in failure.mistakes], **failure.details})
+            print_json({"errors": [m._asdict() for m in failure.diagnostics], **failure.details})
         return failure.status
     except KeyboardInterrupt:
         return 130

@@ -7,7 +7,7 @@ from coco.api.status import ChainStatus, Endpoint, Problem
 from coco.control.layout import Layout
 from coco.manifests.resolve import Pool, Request
 from coco.scaling.events import Event
-from coco.scaling.pod_size import Size
+from coco.scaling.pod_size import PodSize
 from coco_elements.protocol.plan import CorePlan, Peer
 
 # The reason for a core that waits only because every node that would do is full.
@@ -62,7 +62,7 @@ class Backend(Protocol):
         """Rises with each new leader. Raises if this process no longer is the leader."""
 
     async def provide(
-        self, layout: Layout, plans: Mapping[str, CorePlan], sizes: Mapping[str, Size]
+        self, layout: Layout, plans: Mapping[str, CorePlan], sizes: Mapping[str, PodSize]
     ) -> dict[str, Problem]:
         """Sees to it that these cores exist, Shared ones in their sizes. Says which do not."""
 

@@ -9,7 +9,7 @@ from coco.api.units import parse_rate
 from coco.control.layout import Entry, Layout
 from coco.demo.backend import CORES, SENDER
 from coco.manifests.resolve import Chain, Pool, Request, Step
-from coco.placement.assignment import Assignment, evenly
+from coco.placement.assignment import Assignment, even_shares
 from coco.placement.cost_model import CostModel
 from coco_elements.protocol.plan import EGRESS, INGRESS, ElementPlan, GeneratorPlan, digest
 
@@ -56,7 +56,7 @@ def build(
     steps = (Step(name=n, work=w, cost=per_mpps(costs.get(n, 0))) for n, w in works.items())
     load = parse_rate(f"{pps:.0f}pps", PACKET_SIZE)
     chain = Chain(name=NAME, load=load, steps=tuple(steps))
-    home = {step: evenly([core]) for step, core in HOME.items()}
+    home = {step: even_shares([core]) for step, core in HOME.items()}
     layout = Layout(
         # The paper keeps no headroom: a core is overloaded when it needs more than all of itself.
         model=CostModel(headroom=0, link_cost=per_mpps(link)),

@@ -21,7 +21,7 @@ from coco.kube.resources.core_pods import Cores
 from coco.manifests.resolve import Pool
 from coco.placement.assignment import Assignment
 from coco.scaling.events import CALLED_OFF, Event
-from coco.scaling.pod_size import Size
+from coco.scaling.pod_size import PodSize
 from coco_elements.protocol.plan import CorePlan, digest, pod_of
 
 
@@ -67,7 +67,7 @@ class KubeBackend:
         return self._term()
 
     async def provide(
-        self, layout: Layout, plans: Mapping[str, CorePlan], sizes: Mapping[str, Size]
+        self, layout: Layout, plans: Mapping[str, CorePlan], sizes: Mapping[str, PodSize]
     ) -> dict[str, Problem]:
         owners: dict[str, list[Assignment]] = defaultdict(list)
         for entry in layout.chains.values():

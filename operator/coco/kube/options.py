@@ -28,7 +28,7 @@ class Options:
     def scopes(self) -> Sequence[str | None]:
         return self.watched or [None]
 
-    def objection_to(self, image: str | None) -> Problem | None:
+    def check_image(self, image: str | None) -> Problem | None:
         patterns = self.allowed_images
         if not patterns or image in (None, self.image):
             return None

@@ -13,11 +13,11 @@ from coco.control.layout import Layout
 from coco.local.process import LOOPBACK, CoreProcess
 from coco.manifests.resolve import Pool, Request
 from coco.scaling.events import Event
-from coco.scaling.pod_size import Size
+from coco.scaling.pod_size import PodSize
 from coco_elements.protocol.plan import CorePlan, pod_of
 
 
-class Cpus:
+class CpuAllocator:
     """Hands out the least used CPU, from the highest down: CPU 0 has most of the kernel's work."""
 
     def __init__(self) -> None:
@@ -36,7 +36,7 @@ class LocalBackend:
         budget: int | None = None,
         *,
         prefix: str = "core",
-        cpus: Cpus | None = None,
+        cpus: CpuAllocator | None = None,
         address: str = LOOPBACK,
         records: Path | None = None,
     ) -> None:
@@ -44,7 +44,7 @@ class LocalBackend:
         self.processes: dict[str, CoreProcess] = {}
         self.decisions: list[Event] = []
         self._budget, self._prefix = budget, prefix
-        self.cpus = cpus or Cpus()
+        self.cpus = cpus or CpuAllocator()
         self._address, self._records = address, records
         self._secret = secrets.token_hex(16)
         self._stopping: list[asyncio.Task[None]] = []
@@ -66,7 +66,7 @@ class LocalBackend:
         return 0
 
     async def provide(
-        self, layout: Layout, plans: Mapping[str, CorePlan], sizes: Mapping[str, Size]
+        self, layout: Layout, plans: Mapping[str, CorePlan], sizes: Mapping[str, PodSize]
     ) -> dict[str, Problem]:
         """A Shared core has no size here, since a CFS quota needs root."""
         for name in map(pod_of, plans):

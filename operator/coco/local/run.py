@@ -16,7 +16,7 @@ from coco.control.core_client import CoreError
 from coco.control.loop import Loop
 from coco.control.report.chain_status import ELEMENT_FAILED
 from coco.control.settings import Settings
-from coco.local.backend import Cpus, LocalBackend
+from coco.local.backend import CpuAllocator, LocalBackend
 from coco.local.process import LOOPBACK
 from coco.manifests.resolve import Request
 from coco_elements.protocol.report import ChainReport
@@ -72,7 +72,7 @@ class Run:
     """One loop for each namespace. Chains are named NAMESPACE/NAME when there are several."""
 
     def __init__(
-        self, loops: Mapping[str, Loop], backends: Sequence[LocalBackend], cpus: Cpus
+        self, loops: Mapping[str, Loop], backends: Sequence[LocalBackend], cpus: CpuAllocator
     ) -> None:
         self.loops = loops
         self.cpus = cpus
@@ -164,7 +164,7 @@ async def running(
 ) -> AsyncIterator[Run]:
     """Takes requests by namespace and name. No core outlives the block."""
     ports = _free_ports(address, sum(map(len, requests.values())), settings.listen_ports)
-    loops, backends, cpus = {}, [], Cpus()
+    loops, backends, cpus = {}, [], CpuAllocator()
     async with aiohttp.ClientSession() as session, contextlib.AsyncExitStack() as stack:
         for namespace, chains in requests.items():
             prefix = "core" if len(requests) == 1 else f"{namespace}-core"

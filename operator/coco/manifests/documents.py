@@ -14,7 +14,7 @@ MAX_DEPTH = 64
 MAX_VALUES = 2_000_000
 
 
-class SyntaxProblem(ValueError):
+class ParseError(ValueError):
     def __init__(self, message: str, line: int | None = None) -> None:
         super().__init__(message)
         self.line = line
@@ -46,7 +46,7 @@ class _Loader(getattr(yaml, "CSafeLoader", yaml.SafeLoader)):  # type: ignore[mi
             for key, _ in node.value:
                 if isinstance(key, yaml.ScalarNode) and key.value != "<<":
                     if key.value in seen:
-                        raise SyntaxProblem(f"{key.value} is given twice", _line(key.start_mark))
+                        raise ParseError(f"{key.value} is given twice", _line(key.start_mark))
                     seen.add(key.value)
             node.checked = True  # type: ignore[attr-defined]
         super().flatten_mapping(node)
@@ -76,7 +76,7 @@ class Document(NamedTuple):
 
 def decode(data: bytes) -> str:
     if len(data) > MAX_BYTES:
-        raise SyntaxProblem(f"the file is over the limit of {MAX_BYTES >> 20} MiB")
+        raise ParseError(f"the file is over the limit of {MAX_BYTES >> 20} MiB")
     encoding = "utf-8-sig"
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
@@ -88,7 +88,7 @@ def decode(data: bytes) -> str:
         text = data.decode(encoding)
     except UnicodeError as error:
         line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
-        raise SyntaxProblem("not UTF-8 or UTF-16 text; save it as UTF-8", line) from None
+        raise ParseError("not UTF-8 or UTF-16 text; save it as UTF-8", line) from None
     # Files that were joined with `cat` each bring their own mark.
     return text.replace("\n\ufeff", "\n")
 
@@ -101,7 +101,7 @@ def _check_limits(text: str) -> None:
     for event in yaml.parse(text, _Loader):
         if isinstance(event, yaml.AliasEvent):
             if any(anchor == event.anchor for anchor, _ in opened):
-                raise SyntaxProblem("a value contains itself", _line(event.start_mark))
+                raise ParseError("a value contains itself", _line(event.start_mark))
             values += sizes.get(event.anchor, 1)
         elif isinstance(event, yaml.CollectionEndEvent):
             anchor, before = opened.pop()
@@ -113,7 +113,7 @@ def _check_limits(text: str) -> None:
         if len(opened) > MAX_DEPTH or values > MAX_VALUES:
             limit = f"{MAX_VALUES:,} values, with those from aliases"
             limit = f"{MAX_DEPTH} levels of nesting" if len(opened) > MAX_DEPTH else limit
-            raise SyntaxProblem(f"over the limit of {limit}", _line(event.start_mark))
+            raise ParseError(f"over the limit of {limit}", _line(event.start_mark))
 
 
 def read(data: bytes) -> Iterator[Document]:
@@ -132,8 +132,8 @@ def read(data: bytes) -> Iterator[Document]:
         line = error.problem_mark.line + 1 if error.problem_mark else None
         tabbed = line and re.match(" *\t", "".join(text.split("\n")[line - 1 : line]))
         cause = "indent with spaces, not tabs" if tabbed else error.problem
-        raise SyntaxProblem(f"not valid YAML: {cause}", line) from None
-    except SyntaxProblem:
+        raise ParseError(f"not valid YAML: {cause}", line) from None
+    except ParseError:
         raise
     except (yaml.YAMLError, ValueError, KeyError, AttributeError, RecursionError) as error:
-        raise SyntaxProblem(f"not valid YAML: {str(error).splitlines()[0]}") from None
+        raise ParseError(f"not valid YAML: {str(error).splitlines()[0]}") from None

@@ -24,7 +24,7 @@ _KINDS: dict[str, type[ServiceChain | ElementProfile]] = {
 _MOST_BYTES = 1536 << 10  # etcd's default
 
 
-class Mistake(NamedTuple):
+class Diagnostic(NamedTuple):
     file: str
     line: int | None
     message: str
@@ -40,13 +40,13 @@ class _Source(NamedTuple):
     file: str
     document: Document
 
-    def mistake(self, problem: Problem) -> Mistake:
+    def diagnostic(self, problem: Problem) -> Diagnostic:
         value = self.document.value if isinstance(self.document.value, dict) else {}
         metadata = value.get("metadata")
         name = metadata.get("name", "") if isinstance(metadata, dict) else ""
         resource = f"{value.get('kind') or ''} {name}".strip()
         line, path = self.document.line(problem.field), validation_errors.field_path(problem.field)
-        return Mistake(self.file, line, problem.message, resource, path)
+        return Diagnostic(self.file, line, problem.message, resource, path)
 
 
 @dataclass
@@ -54,7 +54,7 @@ class Manifests:
     # By namespace, then by name, in the order of the files.
     requests: dict[str, dict[str, Request]] = field(default_factory=dict)
     profiles: int = 0
-    mistakes: list[Mistake] = field(default_factory=list)
+    diagnostics: list[Diagnostic] = field(default_factory=list)
 
 
 def _objects(document: Document) -> Iterator[Document]:
@@ -96,13 +96,15 @@ def _parse(value: object) -> ServiceChain | ElementProfile | list[Problem]:
     return []
 
 
-def _sources(files: Iterable[tuple[str, bytes]], mistakes: list[Mistake]) -> Iterator[_Source]:
+def _sources(
+    files: Iterable[tuple[str, bytes]], diagnostics: list[Diagnostic]
+) -> Iterator[_Source]:
     for file, data in files:
         try:
             for document in documents.read(data):
                 yield from (_Source(file, item) for item in _objects(document))
-        except documents.SyntaxProblem as error:
-            mistakes.append(Mistake(file, error.line, str(error)))
+        except documents.ParseError as error:
+            diagnostics.append(Diagnostic(file, error.line, str(error)))
 
 
 def _conflicts(chains: dict[str, Chain]) -> Iterator[tuple[str, Problem]]:
@@ -120,7 +122,7 @@ def load(files: Iterable[tuple[str, bytes]]) -> Manifests:
     chains: dict[str, list[ServiceChain]] = defaultdict(list)
     profiles: dict[str, dict[str, ElementProfile]] = defaultdict(dict)
     maps: dict[str, dict[str, dict[str, str]]] = defaultdict(dict)
-    for source in _sources(files, found.mistakes):
+    for source in _sources(files, found.diagnostics):
         match source.document.value:
             case {
                 "apiVersion": "v1",
@@ -131,21 +133,21 @@ def load(files: Iterable[tuple[str, bytes]]) -> Manifests:
                 maps[home][title] = rules_from.texts(source.document.value)
         resource = _parse(source.document.value)
         if isinstance(resource, list):
-            found.mistakes += map(source.mistake, resource)
+            found.diagnostics += map(source.diagnostic, resource)
             continue
         namespace, name = resource.metadata.namespace, resource.metadata.name
         first = sources.setdefault((resource.kind, namespace, name), source)
         if first is not source:
             if _parse(first.document.value) != resource:
                 message = f"is defined otherwise at {first.file}:{first.document.line(())}"
-                found.mistakes.append(source.mistake(Problem("Duplicate", message)))
+                found.diagnostics.append(source.diagnostic(Problem("Duplicate", message)))
         elif isinstance(resource, ServiceChain):
             chains[namespace].append(resource)
         else:
             profiles[namespace][name] = resource
             found.profiles += 1
     # A profile that could not be read is not missing, and its chains need no second message.
-    hidden = {"ProfileNotFound"} if found.mistakes else set()
+    hidden = {"ProfileNotFound"} if found.diagnostics else set()
     for namespace, resources in chains.items():
         requests = {
             r.metadata.name: resolve(r, profiles[namespace], maps[namespace]) for r in resources
@@ -153,11 +155,11 @@ def load(files: Iterable[tuple[str, bytes]]) -> Manifests:
         found.requests[namespace] = requests
         for name in list(requests)[MOST_CHAINS:][:1]:
             problem = Problem("NoRoom", f"a namespace can have {MOST_CHAINS} chains")
-            found.mistakes.append(sources["ServiceChain", namespace, name].mistake(problem))
+            found.diagnostics.append(sources["ServiceChain", namespace, name].diagnostic(problem))
         problems = [(name, p) for name, r in requests.items() for p in r.problems]
         problems += _conflicts({name: r.chain for name, r in requests.items() if r.chain})
-        found.mistakes += [
-            sources["ServiceChain", namespace, name].mistake(problem)
+        found.diagnostics += [
+            sources["ServiceChain", namespace, name].diagnostic(problem)
             for name, problem in problems
             if problem.reason not in hidden
         ]

@@ -79,14 +79,14 @@ class Chain(Wire):
     pool: Pool = Pool()
     steps: tuple[Step, ...]
 
-    def title(self, step: Step) -> str:
+    def instance_name(self, step: Step) -> str:
         """The step's name among all chains of the namespace."""
         return step.work.name if isinstance(step.work, ElementPlan) else f"{self.name}{step.name}"
 
     @property
-    def footprint(self) -> object:
+    def placement_inputs(self) -> object:
         """All that placement depends on."""
-        return self.load, self.pool, [(self.title(step), step.cost) for step in self.steps]
+        return self.load, self.pool, [(self.instance_name(step), step.cost) for step in self.steps]
 
 
 class Request(NamedTuple):
@@ -208,10 +208,10 @@ def resolve(
         for problem in config_problems(profile.type, config):
             problems.append(problem._replace(field=(*at, "config", *problem.field)))
         configs[digest(config)] = config
-        title = element.name if element.shared else f"{meta.name}/{element.name}"
+        instance = element.name if element.shared else f"{meta.name}/{element.name}"
         step = Step(
             name=element.name,
-            work=ElementPlan(name=title, type=profile.type, config=digest(config)),
+            work=ElementPlan(name=instance, type=profile.type, config=digest(config)),
             cost=profile.cpu or costs.ELEMENTS[profile.type],
             profile=element.profile,
             shared=element.shared,

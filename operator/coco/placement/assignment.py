@@ -8,7 +8,7 @@ from coco_elements.protocol.plan import BUCKETS, Share, Wire
 Shares = dict[str, tuple[Share, ...]]
 
 
-def evenly(cores: Sequence[str]) -> tuple[Share, ...]:
+def even_shares(cores: Sequence[str]) -> tuple[Share, ...]:
     count = len(cores)
     return tuple(
         Share(core=core, buckets=BUCKETS * (i + 1) // count - BUCKETS * i // count)

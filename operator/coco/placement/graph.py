@@ -10,16 +10,16 @@ from typing import NamedTuple
 from coco.api.units import Load
 from coco.manifests.resolve import Chain, Pool, Step
 from coco.placement.cost_model import CostModel, NoRoom, total
-from coco.placement.splitting import Part, split
+from coco.placement.splitting import FlowSlice, split
 from coco_elements.protocol.plan import InterfacePlan
 
 
 class Node(NamedTuple):
-    title: str
+    instance: str
     step: str  # its name in each of its chains
     pool: Pool
     load: float  # in cores
-    parts: tuple[Part, ...]
+    slices: tuple[FlowSlice, ...]
     is_port: bool = False
 
 
@@ -50,17 +50,17 @@ class Graph:
         """In MB/s, and never 0: the unit in which searches weigh traffic."""
         return sum(edge.mbps for edge in self.edges) / max(1, len(self.edges)) or 1
 
-    def parts(self) -> Iterator[list[int]]:
+    def components(self) -> Iterator[list[int]]:
         """The connected parts. In each, every node but the first comes after a neighbour."""
         seen: set[int] = set()
         for first in range(len(self.nodes)):
             if first not in seen:
                 seen.add(first)
-                part = [first]
-                for node in part:
-                    part += [other for other in self.neighbours[node] if other not in seen]
+                flow_slice = [first]
+                for node in flow_slice:
+                    flow_slice += [other for other in self.neighbours[node] if other not in seen]
                     seen.update(self.neighbours[node])
-                yield part
+                yield flow_slice
 
     def cut(self, members: Collection[int]) -> list[Edge]:
         """The hops that leave a core that holds just these nodes."""
@@ -75,7 +75,7 @@ class Graph:
         return [edge for edge in self.edges if cores[edge.first] != cores[edge.second]]
 
 
-def _fraction(first: Part, second: Part, aligned: bool) -> float:
+def _fraction(first: FlowSlice, second: FlowSlice, aligned: bool) -> float:
     """How much of a chain goes from one part of a step to one of the next."""
     if not aligned:  # A Service, and not the bucket, picks the replica of a port.
         return 1 / first.of / second.of
@@ -90,20 +90,22 @@ def build(chains: Iterable[Chain], model: CostModel) -> Graph:
     users: dict[tuple[str, Pool], list[tuple[Chain, Step]]] = defaultdict(list)
     for chain, steps in paths:
         for step in steps:
-            users[chain.title(step), chain.pool].append((chain, step))
+            users[chain.instance_name(step), chain.pool].append((chain, step))
     nodes: list[Node] = []
-    places: dict[tuple[str, str], list[tuple[int, Part]]] = defaultdict(list)
-    for (title, pool), uses in users.items():
+    places: dict[tuple[str, str], list[tuple[int, FlowSlice]]] = defaultdict(list)
+    for (instance, pool), uses in users.items():
         step = uses[0][1]
         loads = {chain.name: chain.load for chain, _ in uses}
-        replicas = split(title, step.cost, loads, 1 if step.is_port else 2, model)
+        replicas = split(instance, step.cost, loads, 1 if step.is_port else 2, model)
         if len(replicas) > 1 and isinstance(step.work, InterfacePlan):
-            raise NoRoom(f"{title} needs more than a core, and an interface cannot be split")
-        for parts in replicas:
-            load = total(loads[part.chain].times(1 / part.of) for part in parts)
-            for part in parts:
-                places[part.chain, step.name].append((len(nodes), part))
-            nodes.append(Node(title, step.name, pool, step.cost.cores(load), parts, step.is_port))
+            raise NoRoom(f"{instance} needs more than a core, and an interface cannot be split")
+        for slices in replicas:
+            load = total(loads[flow_slice.chain].times(1 / flow_slice.of) for flow_slice in slices)
+            for flow_slice in slices:
+                places[flow_slice.chain, step.name].append((len(nodes), flow_slice))
+            nodes.append(
+                Node(instance, step.name, pool, step.cost.cores(load), slices, step.is_port)
+            )
     traffic: dict[tuple[int, int], Load] = defaultdict(Load)
     backward = set()
     for chain, steps in paths:

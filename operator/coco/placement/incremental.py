@@ -44,7 +44,7 @@ def _or_much_better(found: Placement, anew: PlacementProblem, time_limit: TimeLi
     return found
 
 
-def place_gently(problem: PlacementProblem, time_limit: TimeLimit) -> Placement:
+def place_incrementally(problem: PlacementProblem, time_limit: TimeLimit) -> Placement:
     """Raises NoRoom, which then holds for the task with nothing pinned."""
     anew = replace(problem, pinned=frozenset())
     if not problem.pinned or (problem.budget is not None and anew.least_cores > problem.budget):

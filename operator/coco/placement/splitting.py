@@ -12,7 +12,7 @@ from coco_elements.protocol.plan import BUCKETS
 _GRID = 10_000
 
 
-class Part(NamedTuple):
+class FlowSlice(NamedTuple):
     """One of `count` equal parts of a chain's flows."""
 
     chain: str
@@ -46,15 +46,15 @@ def _knapsack(weights: Mapping[str, int]) -> list[str]:
 
 
 def split(
-    title: str, cost: Cost, loads: Mapping[str, Load], links: int, model: CostModel
-) -> list[tuple[Part, ...]]:
+    instance: str, cost: Cost, loads: Mapping[str, Load], links: int, model: CostModel
+) -> list[tuple[FlowSlice, ...]]:
     """The replicas of an element that these chains pass, each small enough for a core of its own.
 
     A chain that is too big alone is divided by flow. The others stay whole, and are packed.
     """
     if model.fits_alone(cost, total(loads.values()), links):
-        return [tuple(Part(chain) for chain in loads)]
-    replicas: list[tuple[Part, ...]] = []
+        return [tuple(FlowSlice(chain) for chain in loads)]
+    replicas: list[tuple[FlowSlice, ...]] = []
     weights = {}
     for chain, load in loads.items():
         counts = range(1, BUCKETS + 1)
@@ -62,10 +62,10 @@ def split(
         if not count:
             need = math.ceil(cost.cores(load))
             raise NoRoom(
-                f"{title} needs {need} cores, and would not fit even as {BUCKETS} replicas"
+                f"{instance} needs {need} cores, and would not fit even as {BUCKETS} replicas"
             )
         if count > 1:
-            replicas += [(Part(chain, number, count),) for number in range(count)]
+            replicas += [(FlowSlice(chain, number, count),) for number in range(count)]
         else:
             weights[chain] = _weight(cost, load, links, model)
     while weights:
@@ -73,6 +73,6 @@ def split(
         # Weights add up exactly only where φ is a straight line.
         while not model.fits_alone(cost, total(loads[chain] for chain in chosen), links):
             chosen.pop()
-        replicas.append(tuple(Part(chain) for chain in chosen))
+        replicas.append(tuple(FlowSlice(chain) for chain in chosen))
         weights = {chain: weight for chain, weight in weights.items() if chain not in chosen}
     return replicas

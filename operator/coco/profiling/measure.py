@@ -9,10 +9,10 @@ from collections.abc import AsyncIterator, Callable, Iterable
 import aiohttp
 
 from coco.control.core_client import CoreClient, CoreError
-from coco.local.backend import Cpus
+from coco.local.backend import CpuAllocator
 from coco.local.process import CoreProcess
 from coco.local.run import RunError
-from coco.placement.assignment import evenly
+from coco.placement.assignment import even_shares
 from coco.profiling.fit import Sample
 from coco.scaling.load import readings
 from coco_elements.protocol.plan import (
@@ -58,7 +58,7 @@ class Probe:
         self._epoch += 1
         works = {INGRESS: source, _NAME: self._element, EGRESS: GeneratorPlan()}
         stages = (
-            Stage.model_validate({"name": name, "work": work, "shares": evenly([_NAME])})
+            Stage.model_validate({"name": name, "work": work, "shares": even_shares([_NAME])})
             for name, work in works.items()
         )
         chain = ChainPlan(name=_NAME, route=Route(epoch=self._epoch, stages=tuple(stages)))
@@ -85,7 +85,7 @@ class Probe:
 @contextlib.asynccontextmanager
 async def _probing(kind: str, config: str) -> AsyncIterator[Probe]:
     token = secrets.token_hex(16)
-    process = await CoreProcess.start(_NAME, token, [Cpus().take()])
+    process = await CoreProcess.start(_NAME, token, [CpuAllocator().take()])
     try:
         while not (control := process.state.control):
             if problem := process.state.problem:

@@ -26,7 +26,7 @@ def _needs(allocation: Allocation) -> dict[str, dict[tuple[str, str, str], float
     return found
 
 
-def follow(limits: Limits, allocation: Allocation) -> Limits:
+def update(limits: Limits, allocation: Allocation) -> Limits:
     """What each needs, or its share by the paper's rule when the core has too little for all."""
     found, reservations = {}, _needs(allocation.reserved)
     for core, needs in _needs(allocation).items():

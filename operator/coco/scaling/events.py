@@ -32,12 +32,14 @@ def changed(before: Allocation, after: Allocation) -> list[str]:
     return list(dict.fromkeys(chain for chain, _ in slots))
 
 
-def users(allocation: Allocation, title: str, core: str) -> list[str]:
-    return [slot[0] for slot in allocation.topology.users[title] if core in allocation.owners[slot]]
+def users(allocation: Allocation, instance: str, core: str) -> list[str]:
+    return [
+        slot[0] for slot in allocation.topology.users[instance] if core in allocation.owners[slot]
+    ]
 
 
-def overload(allocation: Allocation, core: str, culprit: str, pressed: bool) -> str:
-    buffer = ", and a buffer is about to overflow" if pressed else ""
+def overload(allocation: Allocation, core: str, culprit: str, congested: bool) -> str:
+    buffer = ", and a buffer is about to overflow" if congested else ""
     return (
         f"{core} needs {allocation.loads[core]:.0%} of its CPU{buffer}: {culprit} gets "
         f"{allocation.traffic_on(culprit, core).mbps:.3g} MB/s and needs "
@@ -47,7 +49,7 @@ def overload(allocation: Allocation, core: str, culprit: str, pressed: bool) -> 
 
 
 def pushed(before: Allocation, found: Pushed, core: str) -> str:
-    moves = _listed(f"{push.title} to {push.target}" for push in found.pushes)
+    moves = _listed(f"{push.instance} to {push.target}" for push in found.pushes)
     loads = _loads(found.allocation, (core, *(push.target for push in found.pushes)))
     added = found.allocation.crossing - before.crossing
     hops = f"{added:.3g} MB/s more" if added > 1e-6 else "no more traffic"
@@ -57,19 +59,21 @@ def pushed(before: Allocation, found: Pushed, core: str) -> str:
 def replicated(replicas: Sequence[Replica], core: str) -> str:
     after, parts = replicas[-1].allocation, []
     for allocation, moves, why_there in replicas:
-        titles = _listed(allocation.topology.titles[move.slot] for move in moves)
+        instances = _listed(allocation.topology.instances[move.slot] for move in moves)
         slot, _, target, buckets = moves[0]
         count = (
             allocation.owners[slot][target] if slot in allocation.topology.ports else buckets
         ).bit_count()
-        parts.append(f"{count} of {BUCKETS} buckets of {titles} to {target} ({why_there})")
+        parts.append(f"{count} of {BUCKETS} buckets of {instances} to {target} ({why_there})")
     loads = _loads(after, (core, *(replica.moves[0].target for replica in replicas)))
     return f"Moved {_listed(parts, 3)}: {loads}."
 
 
 def merged(before: Allocation, after: Allocation, quiet_seconds: float) -> str:
     slots = [s for s, owners in after.owners.items() if owners != before.owners[s]]
-    moves = _listed(f"{after.topology.titles[s]} on {' and '.join(after.owners[s])}" for s in slots)
+    moves = _listed(
+        f"{after.topology.instances[s]} on {' and '.join(after.owners[s])}" for s in slots
+    )
     loads = _loads(after, (core for slot in slots for core in after.owners[slot]))
     freed = sorted(before.cores() - after.cores())
     return (

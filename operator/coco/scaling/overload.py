@@ -54,37 +54,41 @@ def _culprits(allocation: Allocation, core: str, thresholds: Thresholds) -> list
     """
     topology, slots = allocation.topology, allocation.on(core)
     above = {
-        title: allocation.need_on(title, core) - allocation.reserved.need_on(title, core)
-        for title in dict.fromkeys(
-            topology.titles[s] for s in slots if s[0] not in thresholds.frozen
+        instance: allocation.need_on(instance, core) - allocation.reserved.need_on(instance, core)
+        for instance in dict.fromkeys(
+            topology.instances[s] for s in slots if s[0] not in thresholds.frozen
         )
     }
     if any(s[0] in thresholds.frozen for s in slots) and max(above.values(), default=0) <= SLACK:
         return []
-    is_port = {title: topology.users[title][0] in topology.ports for title in above}
-    return sorted(above, key=lambda title: (above[title] <= SLACK, is_port[title], -above[title]))
+    is_port = {instance: topology.users[instance][0] in topology.ports for instance in above}
+    return sorted(
+        above, key=lambda instance: (above[instance] <= SLACK, is_port[instance], -above[instance])
+    )
 
 
 def relieve(
     allocation: Allocation,
     core: str,
-    pressed: bool,
+    congested: bool,
     thresholds: Thresholds,
     supply: SpareCores,
     greedy: bool,
 ) -> Relief:
     """Without `greedy` it is the traditional method: always a replica on a new core."""
-    if not (titles := _culprits(allocation, core, thresholds)):
+    if not (instances := _culprits(allocation, core, thresholds)):
         return Relief(allocation)
-    seen = events.overload(allocation, core, titles[0], pressed)
-    affected = tuple(events.users(allocation, titles[0], core))
+    seen = events.overload(allocation, core, instances[0], congested)
+    affected = tuple(events.users(allocation, instances[0], core))
 
     def decision(reason: str, after: Allocation, text: str) -> Event:
         chains = dict.fromkeys((*affected, *events.changed(allocation, after)))
         return Event(reason, f"{seen} {text}", tuple(chains))
 
     found = (
-        push_aside(allocation, core, titles[0], thresholds) if greedy else "the policy is scale-out"
+        push_aside(allocation, core, instances[0], thresholds)
+        if greedy
+        else "the policy is scale-out"
     )
     if not isinstance(found, str):
         text = events.pushed(allocation, found, core)
@@ -94,8 +98,8 @@ def relieve(
     after, taken, pool = allocation, 0, allocation.pools[core]
     while after.loads[core] > thresholds.low:
         new_core = supply.name(taken, pool) if supply.has_more_than(taken, pool) else None
-        titles = _culprits(after, core, thresholds)
-        if not (replica := next_replica(after, core, titles, thresholds, new_core, greedy)):
+        instances = _culprits(after, core, thresholds)
+        if not (replica := next_replica(after, core, instances, thresholds, new_core, greedy)):
             break
         replicas.append(replica)
         after, taken = replica.allocation, len(replica.allocation.pools) - len(allocation.pools)
@@ -104,7 +108,7 @@ def relieve(
         made = decision(SCALE_OUT, after, f"{why_not} {events.replicated(replicas, core)}")
     if after.loads[core] > thresholds.high:
         helps = next_replica(
-            after, core, titles, thresholds, supply.name(taken, pool), greedy=False
+            after, core, instances, thresholds, supply.name(taken, pool), greedy=False
         )
         cause = supply.shortage if helps else _INDIVISIBLE
         text = f"{seen} {why_not} Scale-out cannot go on: {cause.message}."

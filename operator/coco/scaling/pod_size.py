@@ -12,7 +12,7 @@ _MARGIN = 1.2
 _SHRINK_BELOW = 0.7
 
 
-class Size(NamedTuple):
+class PodSize(NamedTuple):
     """In millicores."""
 
     request: int
@@ -23,13 +23,13 @@ def _millicores(cores: float) -> int:
     return min(1000, max(10, math.ceil(round(cores * 1000, 6))))
 
 
-def size_for(request: float) -> Size:
-    return Size(_millicores(request), _millicores(max(_LEAST_LIMIT, _BURST * request)))
+def size_for(request: float) -> PodSize:
+    return PodSize(_millicores(request), _millicores(max(_LEAST_LIMIT, _BURST * request)))
 
 
-class Sizer:
+class PodSizer:
     def __init__(self, hold_seconds: float) -> None:
-        self.sizes: dict[str, Size] = {}
+        self.sizes: dict[str, PodSize] = {}
         self._hold_seconds = hold_seconds
         # Since when each core would have done with less, and the most that it wanted since.
         self._spare: dict[str, tuple[float, float]] = {}
@@ -39,12 +39,12 @@ class Sizer:
         sizes, spare = {}, {}
         for core, floor in reserved.items():
             # A whole CPU to start with: loading the runtime takes a second of one.
-            size = self.sizes.get(core, Size(_millicores(floor), 1000))
+            size = self.sizes.get(core, PodSize(_millicores(floor), 1000))
             need = max(floor, used.get(core, 0))
             wanted = max(floor, _MARGIN * used.get(core, 0))
             if _millicores(need) > size.request:
                 larger = size_for(wanted)
-                size = Size(larger.request, max(larger.limit, size.limit))
+                size = PodSize(larger.request, max(larger.limit, size.limit))
             elif core in used and any(
                 new < _SHRINK_BELOW * old for new, old in zip(size_for(wanted), size, strict=True)
             ):

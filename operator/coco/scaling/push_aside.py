@@ -15,7 +15,7 @@ _WIDTH = 64
 
 
 class Push(NamedTuple):
-    title: str
+    instance: str
     target: str
 
 
@@ -29,10 +29,10 @@ def _borders(
 ) -> Iterator[tuple[Push, list[Move]]]:
     """Step 2: what has a neighbour on another core. A shared element takes all its chains."""
     topology, targets = allocation.topology, thresholds.targets(allocation, core)
-    for title in dict.fromkeys(topology.titles[slot] for slot in allocation.on(core)):
+    for instance in dict.fromkeys(topology.instances[slot] for slot in allocation.on(core)):
         mine = {
             s: allocation.owners[s][core]
-            for s in topology.users[title]
+            for s in topology.users[instance]
             if core in allocation.owners[s]
         }
         if not all(thresholds.movable(allocation, slot) for slot in mine):
@@ -45,7 +45,7 @@ def _borders(
             if theirs & buckets and other in targets
         )
         for target in dict.fromkeys(adjacent):
-            yield Push(title, target), [Move(s, core, target, b) for s, b in mine.items()]
+            yield Push(instance, target), [Move(s, core, target, b) for s, b in mine.items()]
 
 
 def push_aside(
@@ -57,12 +57,13 @@ def push_aside(
         return f"{culprit} alone needs {need:.0%} of a core"
 
     def preference(found: Pushed) -> tuple[int, bool, float, float]:
-        titles = [push.title for push in found.pushes]
+        instances = [push.instance for push in found.pushes]
         ports = sum(
-            allocation.topology.users[title][0] in allocation.topology.ports for title in titles
+            allocation.topology.users[instance][0] in allocation.topology.ports
+            for instance in instances
         )
         busiest = max(found.allocation.loads[c] for c in (core, *(p.target for p in found.pushes)))
-        return ports, culprit in titles, round(found.allocation.crossing, 6), busiest
+        return ports, culprit in instances, round(found.allocation.crossing, 6), busiest
 
     level, full, least = [Pushed(allocation, ())], [], None
     while level:
@@ -75,7 +76,7 @@ def push_aside(
                 if thresholds.admits(allocation, after := before.moved(moves)):
                     deeper[key] = Pushed(after, (*pushes, push))
                 elif not pushes:
-                    full.append(f"{push.target} has no room for {push.title}")
+                    full.append(f"{push.target} has no room for {push.instance}")
         level = sorted(deeper.values(), key=lambda found: found.allocation.loads[core])
         # Step 4: what counts is the load that stays, so what was idle on the core counts too.
         if enough := [found for found in level if found.allocation.loads[core] <= thresholds.low]:

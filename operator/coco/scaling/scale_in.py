@@ -69,7 +69,7 @@ def _go_home(allocation: Allocation, chains: Sequence[str], thresholds: Threshol
 
 
 def _one_round(allocation: Allocation, thresholds: Thresholds) -> Allocation:
-    away = [chain for chain in allocation.away() if chain not in thresholds.frozen]
+    away = [chain for chain in allocation.displaced_chains() if chain not in thresholds.frozen]
     if (home := _go_home(allocation, away, thresholds)) is not allocation:
         return home
     for chain in away if len(away) > 1 else ():

@@ -30,7 +30,7 @@ class _Group(NamedTuple):
 
 
 def _candidates(
-    allocation: Allocation, core: str, titles: Sequence[str], thresholds: Thresholds
+    allocation: Allocation, core: str, instances: Sequence[str], thresholds: Thresholds
 ) -> Iterator[list[Slot]]:
     """Each element, then with its neighbours, since two new hops can cost more than it does.
 
@@ -39,8 +39,8 @@ def _candidates(
     topology = allocation.topology
     here = {slot for slot in allocation.on(core) if thresholds.movable(allocation, slot)}
     for allowed in (here - topology.ports, here):
-        for title in titles:
-            slots = [slot for slot in topology.users[title] if slot in allowed]
+        for instance in instances:
+            slots = [slot for slot in topology.users[instance] if slot in allowed]
             yield slots
             for slot in slots:
                 runs = (
@@ -50,9 +50,9 @@ def _candidates(
 
 
 def _groups(
-    allocation: Allocation, core: str, titles: Sequence[str], thresholds: Thresholds
+    allocation: Allocation, core: str, instances: Sequence[str], thresholds: Thresholds
 ) -> Iterator[_Group]:
-    for slots in dict.fromkeys(map(tuple, _candidates(allocation, core, titles, thresholds))):
+    for slots in dict.fromkeys(map(tuple, _candidates(allocation, core, instances, thresholds))):
         without = allocation.moved(
             Move(s, core, _NOWHERE, allocation.owners[s][core]) for s in slots
         )
@@ -121,17 +121,17 @@ def _what_fits(
 def next_replica(
     allocation: Allocation,
     core: str,
-    titles: Sequence[str],
+    instances: Sequence[str],
     thresholds: Thresholds,
     new_core: str | None,
     greedy: bool,
 ) -> Replica | None:
-    """One replica that relieves the core, wholly if one can. `titles` has the culprit first.
+    """One replica that relieves the core, wholly if one can. `instances` has the culprit first.
 
     `new_core` is None at the budget's end. Without `greedy`, running cores are never used.
     """
     excess = allocation.loads[core] - thresholds.low
-    groups = list(_groups(allocation, core, titles, thresholds))
+    groups = list(_groups(allocation, core, instances, thresholds))
     enough = [group for group in groups if group.relief >= excess]
     groups = enough + sorted((g for g in groups if g.relief < excess), key=lambda g: -g.relief)
     targets = sorted(

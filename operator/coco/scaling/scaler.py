@@ -49,7 +49,7 @@ class ScalerInput:
     broken: Collection[str] = ()  # cores
 
 
-class Outcome(NamedTuple):
+class ScalerResult(NamedTuple):
     shares: dict[str, Shares]  # of the chains that move
     pools: Mapping[str, Pool]
     decisions: list[Event]
@@ -76,12 +76,12 @@ class Scaler:
         stuck = self._stuck.values()
         return {chain: Problem(why.reason, why.message) for why in stuck for chain in why.chains}
 
-    def rests_until(self, now: float) -> float:
+    def next_cooldown_end(self, now: float) -> float:
         """When the next cooldown ends of a core that can be helped, for those who skip time."""
         ends = (end for core, end in self._resting.items() if core not in self._stuck)
         return min((end for end in ends if end > now), default=math.inf)
 
-    def step(self, now: float, situation: ScalerInput, demand: Demand) -> Outcome:
+    def step(self, now: float, situation: ScalerInput, demand: Demand) -> ScalerResult:
         rest = self._at_rest(situation)
         self._peaks.note(now, demand.steady)
         # A chain that cannot be read is taken to carry what it last did, or its reservation.
@@ -92,7 +92,7 @@ class Scaler:
         unknown = rest.traffic.keys() - demand.steady.keys()
         thresholds = Thresholds.of(situation.model, {*situation.paused, *unknown}, situation.broken)
         made: list[Event] = []
-        allocation = first = rest.under(self._known, demand.learnt)
+        allocation = first = rest.with_traffic(self._known, demand.learnt)
         if situation.surplus or max(rest.loads.values(), default=0) > thresholds.high:
             allocation = reclaim(allocation, thresholds, situation.surplus)
             if chains := events.changed(first, allocation):
@@ -109,7 +109,7 @@ class Scaler:
         self._moved = (
             {c: allocation.shares(c) for c in events.changed(first, allocation)} if made else {}
         )
-        return Outcome(self._moved, allocation.pools, made)
+        return ScalerResult(self._moved, allocation.pools, made)
 
     def _at_rest(self, situation: ScalerInput) -> Allocation:
         placed, before, last = situation.placed, self._placed, self.allocation
@@ -125,11 +125,13 @@ class Scaler:
                 return last.reserved.on_cores(situation.pools)
         for name, old in before.items():
             new = placed[name].chain if name in placed else None
-            if new is not old.chain and (not new or new.footprint != old.chain.footprint):
+            if new is not old.chain and (
+                not new or new.placement_inputs != old.chain.placement_inputs
+            ):
                 self._peaks.forget(name)
                 self._known.pop(name, None)
         self._placed, self._tried = placed, (None, {})
-        return Allocation.at_rest(placed, situation.pools, situation.model)
+        return Allocation.at_declared_load(placed, situation.pools, situation.model)
 
     def _scale_up(
         self,
@@ -143,13 +145,13 @@ class Scaler:
         rising = allocation
         if demand.latest:
             latest = {n: demand.latest.get(n, t).or_more(t) for n, t in allocation.traffic.items()}
-            rising = allocation.under(latest, demand.learnt)
+            rising = allocation.with_traffic(latest, demand.learnt)
         self._full = {c: self._full.get(c, now) for c, load in rising.loads.items() if load > 1}
         urgent = {c for c, since in self._full.items() if now - since >= _FULL_SECONDS}
         suspects = [
             core
             for core, load in allocation.loads.items()
-            if (load > thresholds.high or core in urgent or core in demand.pressed)
+            if (load > thresholds.high or core in urgent or core in demand.congested)
             and now >= self._resting.get(core, now)
         ]
         if suspects:
@@ -162,7 +164,7 @@ class Scaler:
             new = {c: pool for c, pool in allocation.pools.items() if c not in situation.pools}
             supply = situation.supply.less(new)
             greedy = self.policy.name == "coco"
-            relief = relieve(allocation, core, core in demand.pressed, thresholds, supply, greedy)
+            relief = relieve(allocation, core, core in demand.congested, thresholds, supply, greedy)
             self._resting[core] = now + _RETRY_SECONDS
             # The first wording stays, so that the status is not rewritten with every reading.
             before = self._stuck.pop(core, None)
@@ -193,13 +195,13 @@ class Scaler:
         made: list[Event],
     ) -> Allocation:
         self._next_scale_in = now + min(_RETRY_SECONDS, self.policy.quiet_seconds / 4)
-        away = (chain for chain in allocation.away() if chain not in thresholds.frozen)
+        away = (chain for chain in allocation.displaced_chains() if chain not in thresholds.frozen)
         if not (quiet := {chain for chain in away if self._peaks.covers(now, chain)}):
             return allocation
         peaks = {
             name: self._peaks.peak(name) or known for name, known in allocation.traffic.items()
         }
-        at_peak = allocation.under(peaks, demand.learnt)
+        at_peak = allocation.with_traffic(peaks, demand.learnt)
         free, tried = self._tried
         loads = at_peak.loads
         if free == (quiet, thresholds.broken) and all(

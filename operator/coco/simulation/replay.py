@@ -72,7 +72,9 @@ class _Replay:
         self._situation = scaler_adapter.situation(layout, budget, paused)
         self._high = Thresholds.of(layout.model).high
         self._least_change = _GRAIN * min(e.wanted.chain.load.mbps for e in layout.chains.values())
-        self._running = Allocation.at_rest(self._situation.placed, layout.pools, layout.model)
+        self._running = Allocation.at_declared_load(
+            self._situation.placed, layout.pools, layout.model
+        )
         self._started_at = -math.inf  # when the last new core is up
         self._steady_since = 0.0
 
@@ -101,9 +103,9 @@ class _Replay:
         allocation = self._scaler.allocation
         assert allocation
         if now < self._started_at:
-            allocation = self._running.under(traffic, {})
+            allocation = self._running.with_traffic(traffic, {})
         elif allocation.traffic != traffic:  # A scale-in goes by the peak.
-            allocation = allocation.under(traffic, {})
+            allocation = allocation.with_traffic(traffic, {})
         self._running = allocation
         return max((load for load in allocation.loads.values() if load <= self._high), default=0)
 
@@ -116,7 +118,7 @@ class _Replay:
             pauses.append(self._started_at - now)
         elif max(self._running.loads.values()) > self._high:
             # Either it waits out a cooldown, or nothing can be done until the load changes.
-            pauses.append(self._scaler.rests_until(now) - now)
+            pauses.append(self._scaler.next_cooldown_end(now) - now)
         if not slope and now - self._steady_since < 2 * policy.quiet_seconds:
             pauses.append(policy.quiet_seconds / 16)
         return min(pauses)
@@ -128,7 +130,9 @@ class _Replay:
         result.most_cores = max(result.most_cores, cores)
         result.offered += mean * len(self._layout.chains) * seconds
         if not first or max(allocation.loads.values()) * max(1, mean / first) > 1:
-            result.lost += _lost(allocation.under(_traffic(self._layout, mean), {})) * seconds
+            result.lost += (
+                _lost(allocation.with_traffic(_traffic(self._layout, mean), {})) * seconds
+            )
 
 
 def simulate(

@@ -95,5 +95,5 @@ def test_rules_come_from_a_config_map(content):
     ],
 )
 def test_a_bad_source_of_rules_is_named(source, data, words):
-    (mistake,) = load(source, config_map(**data)).mistakes
+    (mistake,) = load(source, config_map(**data)).diagnostics
     assert words in str(mistake)

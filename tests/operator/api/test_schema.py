@@ -12,7 +12,7 @@ from tests.support.schema_cases import ACCEPTED, REFUSED
 
 
 def mistakes(resource):
-    return [str(m) for m in loader.load([("f.yaml", text(resource).encode())]).mistakes]
+    return [str(m) for m in loader.load([("f.yaml", text(resource).encode())]).diagnostics]
 
 
 @pytest.mark.parametrize("case", ACCEPTED)

@@ -4,7 +4,7 @@ import pytest
 import yaml
 
 from coco.cli.inputs import load_series
-from coco.manifests.documents import SyntaxProblem
+from coco.manifests.documents import ParseError
 from testbed.manifests import chain, element, profile
 from tests.support.data import shared
 
@@ -68,7 +68,7 @@ def test_units_of_time_and_thousands_are_not_misread():
     assert load_series.read(data) == [(1782864000, 1200.5), (1782864060, 2000)]
     assert load_series.read(b"0;1.200,5\n60;2")[0] == (0, 1200.5)
     for title in (b"date", b"Time", b"timestamp"):
-        with pytest.raises(SyntaxProblem, match="day number"):
+        with pytest.raises(ParseError, match="day number"):
             load_series.read(title + b",value\n46204,1\n46204.5,2\n")
     assert load_series.read(b"seconds,value\n46204,1\n46204.5,2\n")[1] == (46204.5, 2)
 
@@ -86,7 +86,7 @@ def test_units_of_time_and_thousands_are_not_misread():
     ],
 )
 def test_a_bad_row_is_named(row, words):
-    with pytest.raises(SyntaxProblem, match=words) as error:
+    with pytest.raises(ParseError, match=words) as error:
         load_series.read(f"t,v\n5,1\n{row}\n".encode())
     assert error.value.line == 3
 

@@ -18,7 +18,7 @@ def load(data):
 
 
 def messages(data):
-    return [str(mistake) for mistake in load(data).mistakes]
+    return [str(mistake) for mistake in load(data).diagnostics]
 
 
 SAVED_AS = {

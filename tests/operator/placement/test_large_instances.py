@@ -65,14 +65,14 @@ def test_other_instances_are_proven(resources, fill, model):
 @given(chains=small_graphs(4, 2), model=st.sampled_from([PAPER, CostModel()]), hubs=st.booleans())
 def test_both_ways_to_partition_give_the_true_least(chains, model, hubs):
     problem = PlacementProblem(graph.build(chains, model), model.capacity)
-    if len({node.title for node in problem.graph.nodes}) == len(problem.graph.nodes):
+    if len({node.instance for node in problem.graph.nodes}) == len(problem.graph.nodes):
         least = brute_force(chains, model, len(problem.graph.nodes))[0]
         assert Partitions(problem, unhurried()).bound == pytest.approx(least, abs=1e-5)
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(set_partitioning, "_GROUPS_FOR_A_NODE", 1 if hubs else 1000)
             bounds = [
                 set_partitioning.partition(problem, part, unhurried())[1]
-                for part in problem.graph.parts()
+                for part in problem.graph.components()
             ]
         assert sum(bounds) == pytest.approx(least, abs=1e-5)
 

@@ -44,8 +44,10 @@ def brute_force(chains, model, budget):
     for item in chains:
         steps = [step for step in item.steps if model.charges_io or not step.is_port]
         for step in steps:
-            users.setdefault(item.title(step), (step.cost, []))[1].append(item.load)
-        hops += [(item.title(a), item.title(b), item.load) for a, b in pairwise(steps)]
+            users.setdefault(item.instance_name(step), (step.cost, []))[1].append(item.load)
+        hops += [
+            (item.instance_name(a), item.instance_name(b), item.load) for a, b in pairwise(steps)
+        ]
     index = {title: i for i, title in enumerate(users)}
     needs = [cost.cores(total(loads)) for cost, loads in users.values()]
     hops = [(index[a], index[b], load.mbps, costs.LINK.cores(load)) for a, b, load in hops]
@@ -66,7 +68,7 @@ def brute_force(chains, model, budget):
 
 def check(chains, model, budget):
     processing = graph.build(chains, model)
-    if len({node.title for node in processing.nodes}) < len(processing.nodes):
+    if len({node.instance for node in processing.nodes}) < len(processing.nodes):
         return False  # An element was split; test_split covers that.
     problem, expected = (
         PlacementProblem(processing, model.capacity, budget),

@@ -49,7 +49,7 @@ def test_hops_to_replicas_add_up_to_the_chain():
         chain("c", element("a", "big"), element("b", "mid"), throughput="100MB/s"),
     )
     processing = graph.build([requests(*resources)["c"].chain], PAPER)
-    assert [node.title for node in processing.nodes] == ["c/a"] * 3 + ["c/b"] * 2
+    assert [node.instance for node in processing.nodes] == ["c/a"] * 3 + ["c/b"] * 2
     assert sum(edge.mbps for edge in processing.edges) == pytest.approx(100)
 
 

@@ -1,7 +1,7 @@
 import pytest
 
 from coco.scaling import cpu_limits
-from coco.scaling.pod_size import Size, Sizer
+from coco.scaling.pod_size import PodSize, PodSizer
 from coco_elements.protocol.cpu_shares import divide
 from tests.support.scaling import World
 
@@ -12,7 +12,7 @@ def follow(known, **loads):
     world = World(c="hot:20@1", other="x:30@1")
     world.paused = {"c", "other"}
     world.run(**loads)
-    return cpu_limits.follow(known, world.allocation())
+    return cpu_limits.update(known, world.allocation())
 
 
 def test_reservations_are_served_first_and_the_papers_rule_divides_the_rest():
@@ -33,11 +33,11 @@ def test_a_flood_is_limited_to_what_its_neighbour_leaves():
 
 
 def test_a_shared_core_grows_at_once_and_shrinks_after_a_while():
-    sizer, seen = Sizer(30), []
+    sizer, seen = PodSizer(30), []
     loads = [0.01] * 40 + [0.3, 0.32, 0.28] * 20 + [0.01] * 20 + [None] * 50 + [0.01] * 40
     for second, used in enumerate(loads):
         sizer.step(second, {"core": 0.05}, {} if used is None else {"core": used})
         if not seen or seen[-1][1] != sizer.sizes["core"]:
             seen.append((second, sizer.sizes["core"]))
-    small = Size(50, 200)
-    assert seen == [(0, Size(50, 1000)), (30, small), (40, Size(360, 720)), (200, small)]
+    small = PodSize(50, 200)
+    assert seen == [(0, PodSize(50, 1000)), (30, small), (40, PodSize(360, 720)), (200, small)]

@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import NamedTuple
 
-from coco.cli import common
-from coco.manifests.loader import Mistake
+from coco.cli.errors import BAD_INPUT, CommandError
+from coco.manifests.loader import Diagnostic
 from coco_elements.capture import pcap_file
 from coco_elements.capture.link_types import ETHERNET
 
@@ -25,5 +25,5 @@ def survey(path: Path) -> Survey:
             kinds.add(frame.link_type)
     except (OSError, pcap_file.CaptureError) as error:
         cause = f"cannot be read: {error.strerror}" if isinstance(error, OSError) else str(error)
-        raise common.Failure(common.BAD_INPUT, Mistake(str(path), None, cause)) from None
+        raise CommandError(BAD_INPUT, Diagnostic(str(path), None, cause)) from None
     return Survey(count, nanoseconds, kinds.pop() if len(kinds) == 1 else ETHERNET)

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from coco.cli import common
+from coco.cli.errors import CommandError
 from coco.cli.inputs import kubectl
+from coco.cli.views import terminal
 from coco_elements.protocol import metric_names
 from coco_elements.protocol.plan import engine_name, pod_of
 
@@ -39,8 +40,8 @@ def _scrape(arguments: argparse.Namespace, pod: dict[str, Any], port: int) -> Sc
     try:
         text = kubectl.run(arguments, "get", "--raw", path, "--request-timeout=5s")
         samples = [s for family in text_string_to_metric_families(text) for s in family.samples]
-    except common.Failure as failure:
-        return Scrape(node, {}, common.printable(failure.mistakes[0].message))
+    except CommandError as failure:
+        return Scrape(node, {}, terminal.printable(failure.diagnostics[0].message))
     except ValueError:
         return Scrape(node, {}, "its metrics cannot be read")
     values = {}

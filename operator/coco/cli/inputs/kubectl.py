@@ -9,7 +9,7 @@ from pydantic import ValidationError
 
 from coco.api.schema import GROUP
 from coco.api.status import ChainStatus, Condition
-from coco.cli import common
+from coco.cli.errors import CANNOT_SERVE, CommandError
 
 
 class Seen(NamedTuple):
@@ -47,12 +47,12 @@ def run(arguments: argparse.Namespace, *words: str) -> str:
             ["kubectl", *flags, *words], capture_output=True, text=True, timeout=60, check=False
         )
     except FileNotFoundError:
-        raise common.Failure(common.CANNOT_SERVE, "kubectl is not on the PATH") from None
+        raise CommandError(CANNOT_SERVE, "kubectl is not on the PATH") from None
     except subprocess.TimeoutExpired:
-        raise common.Failure(common.CANNOT_SERVE, "the cluster does not answer") from None
+        raise CommandError(CANNOT_SERVE, "the cluster does not answer") from None
     if done.returncode:
         last = (done.stderr.strip().splitlines() or ["kubectl failed"])[-1]
-        raise common.Failure(common.CANNOT_SERVE, last.removeprefix("error: "))
+        raise CommandError(CANNOT_SERVE, last.removeprefix("error: "))
     return done.stdout
 
 
@@ -71,9 +71,9 @@ def chains(arguments: argparse.Namespace) -> list[Seen]:
                 status = ChainStatus.model_validate(item.get("status", {}))
             except ValidationError:
                 text = "the operator is of a later version than this command: upgrade coco-sfc"
-                raise common.Failure(common.CANNOT_SERVE, text) from None
+                raise CommandError(CANNOT_SERVE, text) from None
             about = (metadata[key] for key in ("namespace", "name", "generation"))
             found.append(Seen._make((*about, item["spec"], status)))
     if missing := sorted(set(arguments.chains) - {chain.name for chain in found}):
-        raise common.Failure(common.CANNOT_SERVE, f"there is no ServiceChain {missing[0]} here")
+        raise CommandError(CANNOT_SERVE, f"there is no ServiceChain {missing[0]} here")
     return found

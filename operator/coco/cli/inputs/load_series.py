@@ -10,7 +10,7 @@ from datetime import UTC, datetime
 from itertools import islice, product
 
 from coco.manifests import documents
-from coco.manifests.documents import SyntaxProblem
+from coco.manifests.documents import ParseError
 from coco.simulation.replay import Point
 from coco_elements.configs import rates
 
@@ -92,7 +92,7 @@ def _rows(text: str) -> Iterator[tuple[int, list[str]]]:
                 marked = [c.replace(".", "").replace(",", ".") if "," in c else c for c in cells]
                 yield reader.line_num, marked if delimiter == ";" else cells
     except csv.Error as error:
-        raise SyntaxProblem(f"not valid CSV: {error}", reader.line_num) from None
+        raise ParseError(f"not valid CSV: {error}", reader.line_num) from None
 
 
 def _is_heading(cells: list[str]) -> bool:
@@ -131,7 +131,7 @@ def read(data: bytes) -> list[Point]:
             if len(points) > MAX_ROWS:
                 raise ValueError(f"the file is over the limit of {MAX_ROWS} rows")
         except ValueError as error:
-            raise SyntaxProblem(str(error), line) from None
+            raise ParseError(str(error), line) from None
     if not points or not 0 < points[-1].seconds - points[0].seconds < math.inf:
-        raise SyntaxProblem("a load series needs rows for at least two different times")
+        raise ParseError("a load series needs rows for at least two different times")
     return points

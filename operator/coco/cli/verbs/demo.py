@@ -2,11 +2,11 @@
 
 import argparse
 
-from coco.cli import common
+from coco.cli import flags
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    common.add_output(parser)
+    flags.add_output(parser)
 
 
 def execute(arguments: argparse.Namespace) -> None:

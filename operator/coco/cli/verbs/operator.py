@@ -6,7 +6,8 @@ import os
 import socket
 from typing import Any
 
-from coco.cli import common
+from coco.cli import flags
+from coco.cli.errors import CANNOT_SERVE, CommandError
 from coco.cli.views import log_format
 from coco.control.settings import Settings
 
@@ -23,8 +24,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--namespace", default="coco-system", help="the operator's own, where it keeps its key")
     add("--image", required=True, help="of core pods, for chains that name none")
     add("--image-pull-policy", choices=["Always", "IfNotPresent", "Never"], default="IfNotPresent")
-    add("--max-cores", type=common.number(int, 1), default=64, help="for each namespace")
-    add("--core-memory", type=common.number(int, 256), default=512, metavar="MIB")
+    add("--max-cores", type=flags.number(int, 1), default=64, help="for each namespace")
+    add("--core-memory", type=flags.number(int, 256), default=512, metavar="MIB")
     add("--health-address", metavar="ADDRESS", help="serve /healthz and /metrics on its port 8080")
     add("--log-level", choices=["debug", "info", "warning", "error"], default="info")
     add("--log-format", choices=["text", "json"], default="text")
@@ -33,10 +34,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--allow-image", action="append", default=[], metavar="PATTERN", help="default: all")
     add("--no-network-policy", action="store_true", help="make none for core pods")
     add("--metrics-from", type=_peers, metavar="JSON", help="that policy's peers for metrics")
-    common.add_headroom(parser)
-    common.add_policy(parser)
-    common.add_trust(parser)
-    common.add_prometheus(parser)
+    flags.add_headroom(parser)
+    flags.add_policy(parser)
+    flags.add_trust(parser)
+    flags.add_prometheus(parser)
 
 
 def execute(arguments: argparse.Namespace) -> None:
@@ -57,8 +58,8 @@ def execute(arguments: argparse.Namespace) -> None:
         network_policy=not arguments.no_network_policy,
         metrics_from=arguments.metrics_from,
     )
-    model, policy = common.cost_model(arguments), common.policy(arguments)
+    model, policy = flags.cost_model(arguments), flags.policy(arguments)
     try:
         operator.run(options, Settings(model, policy, arguments.prometheus_url))
     except operator.StartError as error:
-        raise common.Failure(common.CANNOT_SERVE, str(error)) from None
+        raise CommandError(CANNOT_SERVE, str(error)) from None

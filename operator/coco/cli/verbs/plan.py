@@ -3,28 +3,31 @@
 import argparse
 import time
 
-from coco.cli import common
+from coco.cli import flags
+from coco.cli.errors import CANNOT_SERVE, CommandError
+from coco.cli.inputs.manifest_files import read_manifests
+from coco.cli.views import terminal
 from coco.placement import graph
 from coco.placement.cost_model import NoRoom
 from coco.placement.problem import PlacementProblem
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    common.add_manifests(parser, "svg")
-    common.add_placement(parser)
+    flags.add_manifests(parser, "svg")
+    flags.add_placement(parser)
     add = parser.add_argument
     add("--strategy", choices=["coco", "greedy", "random"], default="coco")
     add("--seed", type=int, default=0, help="of the random strategy")
     add(
         "--time-limit",
-        type=common.number(float, 0.01),
+        type=flags.number(float, 0.01),
         default=10,
         metavar="S",
         help="the solver's seconds for each namespace (default 10)",
     )
     add(
         "--hop-delay",
-        type=common.number(float, 0, 1000),
+        type=flags.number(float, 0, 1000),
         default=1,
         metavar="MS",
         help="of a hop between cores, for delayed bytes (default 1, as in the paper)",
@@ -37,8 +40,8 @@ def execute(arguments: argparse.Namespace) -> None:
     from coco.placement import placer
     from coco.placement.solver.time_limit import TimeLimit
 
-    model, report = common.cost_model(arguments), plan_report.Report(arguments.hop_delay / 1000)
-    for namespace, requests in sorted(common.read_manifests(arguments.files).requests.items()):
+    model, report = flags.cost_model(arguments), plan_report.Report(arguments.hop_delay / 1000)
+    for namespace, requests in sorted(read_manifests(arguments.files).requests.items()):
         chains = [request.chain for request in requests.values() if request.chain]
         try:
             with solver_progress.shown(namespace) as listener:
@@ -53,8 +56,8 @@ def execute(arguments: argparse.Namespace) -> None:
                         problem, arguments.strategy, arguments.seed, time_limit
                     )
         except NoRoom as error:
-            raise common.Failure(
-                common.CANNOT_SERVE,
+            raise CommandError(
+                CANNOT_SERVE,
                 f"namespace {namespace}: {error}",
                 proven=error.proven,
                 coresNeeded=error.least,
@@ -62,7 +65,7 @@ def execute(arguments: argparse.Namespace) -> None:
             ) from None
         report.add(namespace, chains, problem, found)
     if arguments.output == "json":
-        common.print_json(report.as_json())
+        terminal.print_json(report.as_json())
     elif arguments.output == "svg":
         print(report.as_svg())
     else:

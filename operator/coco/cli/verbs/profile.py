@@ -9,10 +9,12 @@ from pathlib import Path
 import yaml
 
 from coco.api.schema import API_VERSION, GROUP, NAME
-from coco.cli import common
+from coco.cli import flags
+from coco.cli.errors import BAD_INPUT, CANNOT_SERVE, CommandError
 from coco.cli.inputs import captures
+from coco.cli.views import terminal
 from coco.manifests import documents
-from coco.manifests.loader import Mistake
+from coco.manifests.loader import Diagnostic
 from coco.manifests.resolve import config_problems
 from coco.manifests.validation_errors import field_path
 from coco_elements.protocol.plan import GeneratorPlan
@@ -25,8 +27,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--config", type=Path, metavar="FILE", help="the element's config, as YAML or JSON")
     add("--pcap", type=Path, metavar="FILE", help="send this capture's frames, and not UDP")
     add("--name", help="of the profile (default: the type's)")
-    add("--flows", type=common.number(int, 1, 1 << 24), default=10_000, metavar="N")
-    add("--seconds", type=common.number(float, 0.1), default=1, metavar="S", help="for each sample")
+    add("--flows", type=flags.number(int, 1, 1 << 24), default=10_000, metavar="N")
+    add("--seconds", type=flags.number(float, 0.1), default=1, metavar="S", help="for each sample")
     add("-o", "--output", choices=["yaml", "json"], default="yaml")
 
 
@@ -37,19 +39,19 @@ def _config(kind: str, path: Path | None) -> str:
         with path.open("rb") as file:
             found = list(documents.read(file.read(documents.MAX_BYTES + 1)))
         if len(found) > 1 or (found and not isinstance(found[0].value, dict)):
-            raise documents.SyntaxProblem("must hold one mapping: what stands under `config`")
+            raise documents.ParseError("must hold one mapping: what stands under `config`")
     except OSError as error:
-        mistakes = [Mistake(str(path), None, f"cannot be read: {error.strerror}")]
-    except documents.SyntaxProblem as error:
-        mistakes = [Mistake(str(path), error.line, str(error))]
+        mistakes = [Diagnostic(str(path), None, f"cannot be read: {error.strerror}")]
+    except documents.ParseError as error:
+        mistakes = [Diagnostic(str(path), error.line, str(error))]
     else:
         config = json.dumps(found[0].value if found else {}, default=repr)
         mistakes = [
-            Mistake(str(path), found[0].line(p.field), p.message, field=field_path(p.field))
+            Diagnostic(str(path), found[0].line(p.field), p.message, field=field_path(p.field))
             for p in config_problems(kind, config)
         ]
     if mistakes:
-        raise common.Failure(common.BAD_INPUT, *mistakes)
+        raise CommandError(BAD_INPUT, *mistakes)
     return config
 
 
@@ -62,16 +64,16 @@ def execute(arguments: argparse.Namespace) -> None:
     kind, name = arguments.type, arguments.name or arguments.type
     if kind not in (known := [*BUILTIN, *plugins()]):
         message = f"there is no element type {kind} here, only {', '.join(known)}"
-        raise common.Failure(common.BAD_INPUT, message)
+        raise CommandError(BAD_INPUT, message)
     try:
         NAME.check(name)
     except ValueError as error:
-        raise common.Failure(common.BAD_INPUT, f"--name {error}") from None
+        raise CommandError(BAD_INPUT, f"--name {error}") from None
     config, terms = _config(kind, arguments.config), list(fit.TERMS)
     sources = [GeneratorPlan(packet_size=size, flows=arguments.flows) for size in measure.SIZES]
     if arguments.pcap:
         if not captures.survey(arguments.pcap).frames:
-            raise common.Failure(common.BAD_INPUT, f"{arguments.pcap} has no packets")
+            raise CommandError(BAD_INPUT, f"{arguments.pcap} has no packets")
         # With one mix of sizes, the cost of bytes cannot be told from that of packets.
         sources, terms = [GeneratorPlan(capture=str(arguments.pcap.resolve()))], terms[:1]
 
@@ -83,8 +85,8 @@ def execute(arguments: argparse.Namespace) -> None:
         asyncio.run(load_kernels())
         samples = asyncio.run(measure.measure(kind, config, sources, arguments.seconds, show))
     except RunError as error:
-        status = common.BAD_INPUT if isinstance(error, measure.BadConfig) else common.CANNOT_SERVE
-        raise common.Failure(status, str(error)) from None
+        status = BAD_INPUT if isinstance(error, measure.BadConfig) else CANNOT_SERVE
+        raise CommandError(status, str(error)) from None
     cost, r_squared = fit.fit(samples, terms)
     if r_squared < fit.POOR:
         advice = "measure again on a quiet machine, or with more --seconds"
@@ -96,6 +98,6 @@ def execute(arguments: argparse.Namespace) -> None:
         "spec": {"type": kind, "cpu": cost.model_dump(exclude_none=True, by_alias=True)},
     }
     if arguments.output == "json":
-        common.print_json(resource)
+        terminal.print_json(resource)
     else:
         print(yaml.safe_dump(resource, sort_keys=False), end="")

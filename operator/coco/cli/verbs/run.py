@@ -4,22 +4,25 @@ import argparse
 import ipaddress
 from pathlib import Path
 
-from coco.cli import common
+from coco.cli import flags
+from coco.cli.errors import BAD_INPUT, CommandError
 from coco.cli.inputs import captures
-from coco.manifests.loader import Manifests, Mistake
+from coco.cli.inputs.manifest_files import read_manifests
+from coco.cli.views import terminal
+from coco.manifests.loader import Diagnostic, Manifests
 from coco.manifests.resolve import port_step
 from coco_elements.protocol.plan import EGRESS, INGRESS, PcapPlan
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    common.add_manifests(parser)
-    common.add_placement(parser)
-    common.add_policy(parser)
-    common.add_trust(parser)
+    flags.add_manifests(parser)
+    flags.add_placement(parser)
+    flags.add_policy(parser)
+    flags.add_trust(parser)
     add = parser.add_argument
     add("--pcap", type=Path, metavar="IN", help="feed this capture to the first chain, then stop")
     add("--out", type=Path, metavar="OUT", help="write what leaves that chain to this pcap file")
-    add("--duration", type=common.number(float, 0), metavar="S", help="stop after so long")
+    add("--duration", type=flags.number(float, 0), metavar="S", help="stop after so long")
     add("--records", type=Path, metavar="FILE", help="add flow records and alerts to this file")
     add(
         "--listen",
@@ -30,14 +33,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--port",
-        type=common.number(int, 1, 65534),
+        type=flags.number(int, 1, 65534),
         default=20000,
         help="those ports get the first free UDP ports from here on (default 20000)",
     )
 
 
-def _bad_file(path: Path, message: str) -> common.Failure:
-    return common.Failure(common.BAD_INPUT, Mistake(str(path), None, message))
+def _bad_file(path: Path, message: str) -> CommandError:
+    return CommandError(BAD_INPUT, Diagnostic(str(path), None, message))
 
 
 def _check_writable(path: Path, source: Path | None) -> None:
@@ -68,8 +71,8 @@ def execute(arguments: argparse.Namespace) -> None:
     from coco.cli.views import live_run  # Only this verb pays for loading the loop.
 
     if arguments.out and not arguments.pcap:
-        raise common.Failure(common.BAD_INPUT, "--out needs --pcap")
-    found = common.read_manifests(arguments.files)
+        raise CommandError(BAD_INPUT, "--out needs --pcap")
+    found = read_manifests(arguments.files)
     if arguments.pcap:
         _use_capture(found, arguments.pcap, arguments.out)
     for path in filter(None, (arguments.out, arguments.records)):
@@ -78,7 +81,7 @@ def execute(arguments: argparse.Namespace) -> None:
     overall = live_run.overall(totals, first_only=bool(arguments.pcap))
     if arguments.output == "json":
         chains = {name: live_run.as_json(chain) for name, chain in totals.items()}
-        common.print_json(live_run.as_json(overall) | {"chains": chains})
+        terminal.print_json(live_run.as_json(overall) | {"chains": chains})
         return
     for name, chain in totals.items():
         drops = "".join(f", {count:,} {reason}" for reason, count in sorted(chain.drops.items()))

@@ -5,11 +5,14 @@ from collections import Counter
 from pathlib import Path
 
 from coco.api.units import RATE, parse_rate
-from coco.cli import common
+from coco.cli import flags
+from coco.cli.errors import BAD_INPUT, CANNOT_SERVE, CommandError
 from coco.cli.inputs import load_series
+from coco.cli.inputs.manifest_files import read_manifests
+from coco.cli.views import terminal
 from coco.control.settings import Settings
 from coco.manifests import documents
-from coco.manifests.loader import Mistake
+from coco.manifests.loader import Diagnostic
 from coco.placement.cost_model import NoRoom
 from coco.scaling.events import PUSH_ASIDE, SCALE_IN, SCALE_OUT
 from coco.simulation.replay import Point, simulate
@@ -26,9 +29,9 @@ def _rate(text: str) -> str:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    common.add_manifests(parser)
-    common.add_placement(parser)
-    common.add_policy(parser)
+    flags.add_manifests(parser)
+    flags.add_placement(parser)
+    flags.add_policy(parser)
     add = parser.add_argument
     add("--load", type=Path, required=True, metavar="CSV", help="rows of a time and MB/s")
     add("--peak", type=_rate, metavar="RATE", help="rescale the series to this highest value")
@@ -45,10 +48,10 @@ def _series(path: Path) -> list[Point]:
         with path.open("rb") as file:
             return load_series.read(file.read(documents.MAX_BYTES + 1))
     except OSError as error:
-        mistake = Mistake(str(path), None, f"cannot be read: {error.strerror}")
-    except documents.SyntaxProblem as error:
-        mistake = Mistake(str(path), error.line, str(error))
-    raise common.Failure(common.BAD_INPUT, mistake)
+        diagnostic = Diagnostic(str(path), None, f"cannot be read: {error.strerror}")
+    except documents.ParseError as error:
+        diagnostic = Diagnostic(str(path), error.line, str(error))
+    raise CommandError(BAD_INPUT, diagnostic)
 
 
 def _scaled(series: list[Point], peak: str | None, sizes: set[int]) -> list[Point]:
@@ -56,30 +59,30 @@ def _scaled(series: list[Point], peak: str | None, sizes: set[int]) -> list[Poin
     peaks = {parse_rate(peak, size).mbps for size in sizes} if peak else {highest}
     if len(peaks) > 1:
         message = "the chains differ in packetSize, so --peak must be in bytes or bits a second"
-        raise common.Failure(common.BAD_INPUT, message)
+        raise CommandError(BAD_INPUT, message)
     if (wanted := peaks.pop()) > _MOST_MBPS:
         message = f"the load peaks at {wanted:g} MB/s, over the limit of {_MOST_MBPS}"
-        raise common.Failure(common.BAD_INPUT, f"{message}; give a lower --peak")
+        raise CommandError(BAD_INPUT, f"{message}; give a lower --peak")
     return [Point(seconds, mbps / (highest or 1) * wanted) for seconds, mbps in series]
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    namespaces = common.read_manifests(arguments.files).requests.values()
+    namespaces = read_manifests(arguments.files).requests.values()
     chains = [r.chain for requests in namespaces for r in requests.values() if r.chain]
     sizes = {round(chain.load.mbps / chain.load.mpps) for chain in chains}
     series = _scaled(_series(arguments.load), arguments.peak, sizes)
-    settings = Settings(common.cost_model(arguments), common.policy(arguments))
+    settings = Settings(flags.cost_model(arguments), flags.policy(arguments))
     try:
         results = [simulate(requests, series, arguments.cores, settings) for requests in namespaces]
     except NoRoom as error:
-        raise common.Failure(common.CANNOT_SERVE, str(error)) from None
+        raise CommandError(CANNOT_SERVE, str(error)) from None
     seconds = series[-1].seconds - series[0].seconds
     core_seconds = sum(result.core_seconds for result in results)
     loss = sum(r.lost for r in results) / (sum(r.offered for r in results) or 1)
     made = sum((result.decisions for result in results), Counter())
     most = sum(result.most_cores for result in results)
     if arguments.output == "json":
-        common.print_json(
+        terminal.print_json(
             {
                 "policy": arguments.policy,
                 "seconds": seconds,

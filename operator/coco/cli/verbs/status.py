@@ -3,13 +3,14 @@
 import argparse
 from collections.abc import Iterator
 
-from coco.cli import common
+from coco.cli import flags
 from coco.cli.inputs import kubectl
+from coco.cli.views import terminal
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     kubectl.add_arguments(parser)
-    common.add_output(parser)
+    flags.add_output(parser)
 
 
 def _lines(chain: kubectl.Seen) -> Iterator[str]:
@@ -42,12 +43,12 @@ def execute(arguments: argparse.Namespace) -> None:
             | chain.status.model_dump(exclude_none=True)
             for chain in chains
         ]
-        common.print_json({"chains": described})
+        terminal.print_json({"chains": described})
         return
     if not chains:
         print("There is no ServiceChain here.")
     for number, chain in enumerate(chains):
-        print("\n" * bool(number) + "\n".join(map(common.printable, _lines(chain))))
+        print("\n" * bool(number) + "\n".join(map(terminal.printable, _lines(chain))))
         if replicas := chain.status.elements:
             rows = ((r.name, r.core, r.node or "-", r.cpus or "-", r.cpu_limit) for r in replicas)
-            common.print_table(("ELEMENT", "CORE", "NODE", "CPUS", ">LIMIT"), rows)
+            terminal.print_table(("ELEMENT", "CORE", "NODE", "CPUS", ">LIMIT"), rows)

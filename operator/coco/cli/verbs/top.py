@@ -10,15 +10,16 @@ from rich.console import Group
 from rich.live import Live
 from rich.text import Text
 
-from coco.cli import common
+from coco.cli import flags
 from coco.cli.inputs import kubectl
+from coco.cli.views import terminal
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     kubectl.add_arguments(parser)
-    common.add_output(parser)
+    flags.add_output(parser)
     add = parser.add_argument
-    add("--interval", type=common.number(float, 0.1), default=2, metavar="S", help="default 2")
+    add("--interval", type=flags.number(float, 0.1), default=2, metavar="S", help="default 2")
     add("--once", action="store_true", help="print one reading, as when not on a terminal")
 
 
@@ -34,9 +35,9 @@ def _readings(arguments: argparse.Namespace) -> Iterator[list[dict[str, Any]]]:
 
 
 def _screen(cores: list[dict[str, Any]]) -> Group:
-    summary = common.table("NAMESPACE", "CORE", "NODE", ">BUSY", "")
+    summary = terminal.table("NAMESPACE", "CORE", "NODE", ">BUSY", "")
     headers = "CORE", "CHAIN", "STAGE", ">KPPS", ">MB/S", ">CPU", ">LIMIT", ">QUEUED", ">BUFFER"
-    stages = common.table(*headers, "DROPS/S (IN ALL)")
+    stages = terminal.table(*headers, "DROPS/S (IN ALL)")
     for core in cores:
         busy = "-" if core["busy"] is None else f"{core['busy']:.0%}"
         summary.add_row(core["namespace"], core["name"], core["node"] or "-", busy, core["error"])
@@ -55,15 +56,15 @@ def _screen(cores: list[dict[str, Any]]) -> Group:
                 stage["cpuLimit"] or "-",
                 f"{stage['queued']:,}",
                 f"{stage['bufferFill']:.0%}",
-                common.printable(", ".join(drops)) or "-",
+                terminal.printable(", ".join(drops)) or "-",
             )
     return Group(summary, Text(), stages) if cores else Group(Text("No core runs here."))
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    readings, console = _readings(arguments), common.console()
+    readings, console = _readings(arguments), terminal.console()
     if arguments.output == "json":
-        common.print_json({"cores": next(readings)})
+        terminal.print_json({"cores": next(readings)})
     elif arguments.once or not sys.stdout.isatty():
         console.print(_screen(next(readings)))
     else:

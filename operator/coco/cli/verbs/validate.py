@@ -2,24 +2,27 @@
 
 import argparse
 
-from coco.cli import common
+from coco.cli import flags
+from coco.cli.errors import CANNOT_SERVE, CommandError
+from coco.cli.inputs.manifest_files import read_manifests
+from coco.cli.views import terminal
 from coco.placement import graph
 from coco.placement.cost_model import CostModel, NoRoom
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    common.add_manifests(parser)
+    flags.add_manifests(parser)
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    found = common.read_manifests(arguments.files, need_chains=False)
+    found = read_manifests(arguments.files, need_chains=False)
     for namespace, requests in found.requests.items():
         try:
             graph.build((r.chain for r in requests.values() if r.chain), CostModel())
         except NoRoom as error:  # No budget would do for it.
-            raise common.Failure(common.CANNOT_SERVE, f"namespace {namespace}: {error}") from None
+            raise CommandError(CANNOT_SERVE, f"namespace {namespace}: {error}") from None
     chains = sum(map(len, found.requests.values()))
     if arguments.output == "json":
-        common.print_json({"errors": [], "chains": chains, "profiles": found.profiles})
+        terminal.print_json({"errors": [], "chains": chains, "profiles": found.profiles})
     else:
         print(f"valid: {chains} ServiceChain, {found.profiles} ElementProfile")

@@ -6,7 +6,8 @@ from typing import Any
 
 from rich.console import Console
 
-from coco.cli import common
+from coco.cli.errors import CANNOT_SERVE, CommandError
+from coco.cli.views import terminal
 from coco.cli.views.progress import load_kernels
 from coco.cli.views.text_plot import plot
 from coco.demo import experiment
@@ -61,7 +62,7 @@ def _compare(trials: Mapping[str, Trial], console: Console) -> None:
     }
     console.print("\nMedian latency over time; the rate steps up at 0 s.")
     console.print(plot(curves, "ms", min(console.width, 92) - 3), end="\n\n")
-    table = common.table("", *(f">{name}" for name in trials))
+    table = terminal.table("", *(f">{name}" for name in trials))
     figures = [_figures(trial) for trial in trials.values()]
     for key, label in _ROWS.items():
         table.add_row(label, *("never" if f[key] is None else f"{f[key]:,}" for f in figures))
@@ -101,8 +102,8 @@ async def _run(console: Console) -> dict[str, Any]:
 
 def show(as_json: bool) -> None:
     try:
-        found = asyncio.run(_run(common.console(stderr=as_json)))
+        found = asyncio.run(_run(terminal.console(stderr=as_json)))
     except RunError as error:
-        raise common.Failure(common.CANNOT_SERVE, str(error)) from None
+        raise CommandError(CANNOT_SERVE, str(error)) from None
     if as_json:
-        common.print_json(found)
+        terminal.print_json(found)

@@ -11,7 +11,9 @@ from rich.console import Console
 from rich.live import Live
 from rich.table import Table
 
-from coco.cli import common
+from coco.cli import flags
+from coco.cli.errors import CANNOT_SERVE, CommandError
+from coco.cli.views import terminal
 from coco.cli.views.progress import load_kernels
 from coco.control.report.chain_status import cpu_list
 from coco.control.settings import Settings
@@ -49,7 +51,7 @@ class _Rates:
         return {core: (ns, r) for ns, loop in loops for core, r in loop.fleet.reports.items()}
 
     def table(self) -> Table:
-        table = common.table(
+        table = terminal.table(
             "CORE", "CPU", "CHAIN", "STAGE", ">KPPS", ">MB/S", ">BUSY", ">QUEUED", ">DROPPED"
         )
         now = self._reports()
@@ -140,11 +142,11 @@ async def _follow(run: Run, console: Console, stop: asyncio.Event, seconds: floa
 
 
 async def _run(found: Manifests, arguments: argparse.Namespace) -> dict[str, Totals]:
-    console = common.console(stderr=arguments.output == "json")
+    console = terminal.console(stderr=arguments.output == "json")
     await load_kernels()
     settings = Settings(
-        common.cost_model(arguments),
-        common.policy(arguments),
+        flags.cost_model(arguments),
+        flags.policy(arguments),
         listen_ports=range(arguments.port, 65536),
     )
     address, stop = str(arguments.listen), asyncio.Event()
@@ -163,4 +165,4 @@ def run_chains(found: Manifests, arguments: argparse.Namespace) -> dict[str, Tot
     try:
         return asyncio.run(_run(found, arguments))
     except RunError as error:
-        raise common.Failure(common.CANNOT_SERVE, str(error)) from None
+        raise CommandError(CANNOT_SERVE, str(error)) from None

@@ -4,7 +4,7 @@ import json
 import logging
 from datetime import UTC, datetime
 
-from coco.cli.common import printable
+from coco.cli.views.terminal import printable
 
 
 class _Text(logging.Formatter):

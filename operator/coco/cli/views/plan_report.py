@@ -5,8 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from coco.cli import common
-from coco.cli.views import chain_graph
+from coco.cli.views import chain_graph, terminal
 from coco.manifests.resolve import Chain
 from coco.placement import affinity
 from coco.placement.placer import Placement
@@ -34,12 +33,12 @@ class Report:
                 "namespace": namespace,
                 "cpus": nodes[0].pool.cpus,
                 "load": round(sum(graph.load(on[core]) for core in pod), 6),
-                "elements": [node.title for node in nodes if not node.is_port],
-                "ports": [node.title for node in nodes if node.is_port],
+                "elements": [node.instance for node in nodes if not node.is_port],
+                "ports": [node.instance for node in nodes if node.is_port],
             }
             self._cores.append(core)
         stops = [
-            chain_graph.Stop(names[core], node.title, node.is_port)
+            chain_graph.Stop(names[core], node.instance, node.is_port)
             for node, core in zip(graph.nodes, found.cores, strict=True)
         ]
         for edge in graph.crossing(found.cores):
@@ -49,7 +48,7 @@ class Report:
             self._hops.append(hop | {"MBps": round(edge.mbps, 6), "delayedBytes": delayed})
         replicas: dict[tuple[str, str], dict[chain_graph.Stop, None]] = defaultdict(dict)
         for node, stop in zip(graph.nodes, stops, strict=True):
-            for part in node.parts:
+            for part in node.slices:
                 replicas[part.chain, node.step][stop] = None
         for chain in sorted(chains, key=lambda chain: chain.name):
             steps = [list(replicas[chain.name, step.name]) for step in chain.steps]
@@ -78,7 +77,7 @@ class Report:
             (c["name"], c["namespace"], _load(c), ", ".join(c["elements"]), ", ".join(c["ports"]))
             for c in self._cores
         ]
-        common.print_table(("CORE", "NAMESPACE", ">LOAD", "ELEMENTS", "PORTS"), rows)
+        terminal.print_table(("CORE", "NAMESPACE", ">LOAD", "ELEMENTS", "PORTS"), rows)
         if self._hops:
             rows = [
                 (
@@ -90,7 +89,7 @@ class Report:
                 for hop in self._hops
             ]
             print()
-            common.print_table(("HOP", "CORES", ">MB/S", ">DELAYED BYTES"), rows)
+            terminal.print_table(("HOP", "CORES", ">MB/S", ">DELAYED BYTES"), rows)
         delayed = self.as_json()["delayedBytes"]
         print(f"\n{self._verdict()}: {delayed:,} delayed bytes at {self._delay * 1000:g} ms a hop")
 

@@ -2,7 +2,7 @@
 
 import asyncio
 
-from coco.cli import common
+from coco.cli.views import terminal
 from coco.local.kernel_cache import compile_kernels
 
 _SLOW_SECONDS = 3
@@ -10,6 +10,6 @@ _SLOW_SECONDS = 3
 
 async def load_kernels() -> None:
     note = "Compiling the packet kernels; this happens once."
-    slow = asyncio.get_running_loop().call_later(_SLOW_SECONDS, common.console(True).print, note)
+    slow = asyncio.get_running_loop().call_later(_SLOW_SECONDS, terminal.console(True).print, note)
     await compile_kernels()
     slow.cancel()

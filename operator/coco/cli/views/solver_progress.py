@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 
 from rich.live import Live
 
-from coco.cli import common
+from coco.cli.views import terminal
 from coco.placement.solver.time_limit import Progress
 
 _SECONDS = 1.0
@@ -21,7 +21,7 @@ def _line(name: str, latest: Progress, seconds: float) -> str:
 @contextlib.contextmanager
 def shown(name: str) -> Iterator[Callable[[Progress], None]]:
     """A thread prints, since the solver can be silent for seconds."""
-    console, latest = common.console(stderr=True), [Progress("starting", None, 0)]
+    console, latest = terminal.console(stderr=True), [Progress("starting", None, 0)]
     done, started = threading.Event(), time.monotonic()
 
     def show(live: Live | None) -> None:

@@ -152,7 +152,10 @@ def _adopt(
         name
         for name, entry in layout.chains.items()
         if layout.model == settings.model
-        and (name not in changes or entry.wanted.chain.footprint == changes[name].footprint)
+        and (
+            name not in changes
+            or entry.wanted.chain.placement_inputs == changes[name].placement_inputs
+        )
     }
     home = {name: entry.wanted.home for name, entry in layout.chains.items()}
     if len(steady) < len(chains):
@@ -164,7 +167,7 @@ def _adopt(
             # A new cost model that the running chains do not fit must not hold up their edits.
             if layout.model == settings.model or any(
                 name not in layout.chains
-                or layout.chains[name].wanted.chain.footprint != chain.footprint
+                or layout.chains[name].wanted.chain.placement_inputs != chain.placement_inputs
                 for name, chain in changes.items()
             ):
                 raise

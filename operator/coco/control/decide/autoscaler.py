@@ -15,7 +15,7 @@ from coco.scaling.events import CALLED_OFF, Event
 from coco.scaling.load import demand, learnt_costs
 from coco.scaling.load.profile_drift import ProfileDrift
 from coco.scaling.load.readings import Reading
-from coco.scaling.pod_size import Sizer
+from coco.scaling.pod_size import PodSizer
 from coco.scaling.scaler import Scaler
 from coco_elements.protocol.plan import PcapPlan
 from coco_elements.protocol.report import CoreReport
@@ -30,7 +30,7 @@ _PAUSED = Problem("Paused", f"the annotation {PAUSE} stops scaling")
 class Elasticity:
     def __init__(self, settings: Settings) -> None:
         self.limits: cpu_limits.Limits = {}
-        self.sizer = Sizer(min(_SHRINK_SECONDS, settings.policy.quiet_seconds))
+        self.sizer = PodSizer(min(_SHRINK_SECONDS, settings.policy.quiet_seconds))
         self.decisions: list[Event] = []  # that have yet to be recorded
         self.flowing = False  # some packets were seen lately
         self._meter = LoadMeter(settings.prometheus_url)
@@ -67,7 +67,7 @@ class Elasticity:
         allocation = self._scaler.allocation
         assert allocation
         if outcome.shares or now - self._limited_at >= _LIMIT_SECONDS:
-            self.limits, self._limited_at = cpu_limits.follow(self.limits, allocation), now
+            self.limits, self._limited_at = cpu_limits.update(self.limits, allocation), now
         layout = scaler_adapter.apply(layout, outcome)
         shared = (core for core, pool in layout.pools.items() if pool.cpu_policy == "Shared")
         used = {
@@ -105,7 +105,8 @@ class Elasticity:
         running = {
             name: (entry.wanted.chain, entry.running_cores)
             for name, entry in layout.chains.items()
-            if entry.live and entry.live.placed.chain.footprint == entry.wanted.chain.footprint
+            if entry.live
+            and entry.live.placed.chain.placement_inputs == entry.wanted.chain.placement_inputs
         }
         chains = {name: chain for name, (chain, _) in running.items()}
         allocation = self._scaler.allocation

@@ -15,7 +15,7 @@ Loads = Mapping[str, float]
 def _loads(layout: Layout, placed: Assignment) -> Loads:
     """Its reservation on each core, with links."""
     pools = {core: layout.pools[core] for core in cores_of(placed.shares)}
-    return Allocation.at_rest({placed.chain.name: placed}, pools, layout.model).loads
+    return Allocation.at_declared_load({placed.chain.name: placed}, pools, layout.model).loads
 
 
 def _held(layout: Layout, entry: Entry) -> Loads:

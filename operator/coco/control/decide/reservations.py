@@ -5,9 +5,9 @@ from collections.abc import Collection, Mapping
 from coco.control.layout import Layout, cores_in
 from coco.manifests.resolve import Chain
 from coco.placement import affinity, graph
-from coco.placement.assignment import Shares, cores_of, evenly
+from coco.placement.assignment import Shares, cores_of, even_shares
 from coco.placement.cost_model import CostModel
-from coco.placement.incremental import place_gently
+from coco.placement.incremental import place_incrementally
 from coco.placement.problem import Core, PlacementProblem
 from coco.placement.solver.time_limit import TimeLimit
 from coco_elements.protocol.plan import EGRESS, INGRESS, pod_of
@@ -32,16 +32,18 @@ def find(
     problem = PlacementProblem(
         processing, model.capacity, budget, *_whereabouts(layout, processing, steady)
     )
-    layout, names = _name_cores(layout, problem, place_gently(problem, time_limit).cores)
+    layout, names = _name_cores(layout, problem, place_incrementally(problem, time_limit).cores)
     cores: dict[str, dict[str, list[str]]] = {name: {} for name in chains}
     for node, core in zip(processing.nodes, names, strict=True):
-        for part in node.parts:
+        for part in node.slices:
             cores[part.chain].setdefault(node.step, []).append(core)
     for name, chain in chains.items():
         # A model that charges nothing for ports leaves them out.
         cores[name].setdefault(INGRESS, cores[name][chain.steps[1].name][:1])
         cores[name].setdefault(EGRESS, cores[name][chain.steps[-2].name][:1])
-    homes = {name: {step: evenly(c) for step, c in steps.items()} for name, steps in cores.items()}
+    homes = {
+        name: {step: even_shares(c) for step, c in steps.items()} for name, steps in cores.items()
+    }
     return layout.model_copy(update={"model": model}), homes
 
 
@@ -52,7 +54,7 @@ def _whereabouts(
     previous: dict[int, str] = {}
     pinned: set[int] = set()
     for index, node in enumerate(processing.nodes):
-        for part in node.parts:
+        for part in node.slices:
             entry = layout.chains.get(part.chain)
             # A changed chain moves from where it runs, not from a core that may never start.
             running = entry and part.chain not in steady and (entry.previous or entry.live)

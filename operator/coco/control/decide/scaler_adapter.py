@@ -6,7 +6,7 @@ from coco.api.status import Problem
 from coco.control.layout import Entry, Layout
 from coco.placement.assignment import Shares, cores_of
 from coco.scaling.overload import SpareCores
-from coco.scaling.scaler import Outcome, ScalerInput
+from coco.scaling.scaler import ScalerInput, ScalerResult
 from coco_elements.protocol.plan import pod_of
 
 
@@ -47,7 +47,7 @@ def _with_shares(layout: Layout, shares: Mapping[str, Shares]) -> dict[str, Entr
     return entries
 
 
-def apply(layout: Layout, outcome: Outcome) -> Layout:
+def apply(layout: Layout, outcome: ScalerResult) -> Layout:
     if not outcome.shares:
         return layout
     new_pods = {pod_of(core) for core in outcome.pools.keys() - layout.pools.keys()}

@@ -38,7 +38,7 @@ def _holds(wanted: Any, actual: Any) -> bool:
     return bool(wanted == actual) or (wanted in ({}, []) and actual is None)
 
 
-def is_leaving(item: Object) -> bool:
+def is_terminating(item: Object) -> bool:
     return "deletionTimestamp" in item["metadata"]
 
 
@@ -101,7 +101,7 @@ class ObjectCache:
 
     async def delete(self, kind: Kind, names: Collection[str]) -> None:
         async def delete(name: str) -> None:
-            if is_leaving(item := self[kind][name]):
+            if is_terminating(item := self[kind][name]):
                 return
             body = {"preconditions": {"uid": item["metadata"]["uid"]}}
             try:

@@ -6,7 +6,7 @@ from coco.api.chain import ServiceChain
 from coco.api.profile import ElementProfile
 from coco.api.status import Problem
 from coco.kube.client.api import CHAINS, PROFILES, Object
-from coco.kube.client.cache import ObjectCache, is_leaving
+from coco.kube.client.cache import ObjectCache, is_terminating
 from coco.kube.inputs.rule_config_maps import RuleMaps
 from coco.kube.options import Options
 from coco.manifests import validation_errors
@@ -40,7 +40,7 @@ class Requests:
         if versions != self._profile_versions:
             self._profiles = {name: _profile(item) for name, item in profiles.items()}
             self._profile_versions, self._known = versions, {}
-        chains = [item for item in self._objects[CHAINS].values() if not is_leaving(item)]
+        chains = [item for item in self._objects[CHAINS].values() if not is_terminating(item)]
         chains.sort(key=lambda item: item["metadata"]["creationTimestamp"])
         known = self._known
         self._known = {_version(c): known.get(_version(c)) or self._request(c) for c in chains}
@@ -50,7 +50,7 @@ class Requests:
         try:
             chain = ServiceChain.model_validate(item)
             request = resolve(chain, self._profiles, self.maps.texts)
-            objection = self._options.objection_to(chain.spec.image)
+            objection = self._options.check_image(chain.spec.image)
             return request._replace(chain=None, problems=(objection,)) if objection else request
         except ValidationError as error:
             uid, generation, pause = _version(item)

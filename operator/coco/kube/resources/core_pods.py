@@ -6,14 +6,14 @@ from collections.abc import Collection
 
 from coco.control.backend import CoreState
 from coco.kube.client.api import PODS, SECRETS, ApiError, Object
-from coco.kube.client.cache import ObjectCache, is_leaving
+from coco.kube.client.cache import ObjectCache, is_terminating
 from coco.kube.options import Options
 from coco.kube.resources import names, pod_spec, pod_status
-from coco.kube.resources.pod_resize import Resizer
+from coco.kube.resources.pod_resize import PodResizer
 from coco.manifests.resolve import Pool
 from coco.placement import affinity
 from coco.placement.assignment import Assignment
-from coco.scaling.pod_size import Size
+from coco.scaling.pod_size import PodSize
 from coco_elements.protocol.plan import digest
 
 log = logging.getLogger(__name__)
@@ -24,7 +24,7 @@ _REPLACE_SECONDS = 10
 class Cores:
     def __init__(self, objects: ObjectCache, options: Options) -> None:
         self._objects, self._options = objects, options
-        self._resizer = Resizer(objects)
+        self._resizer = PodResizer(objects)
         self._created: dict[str, float] = {}
         self._served: set[str] = set()  # uids
         self._has_token: dict[str, str] = {}  # pod -> the uid that its Secret was made for
@@ -46,20 +46,20 @@ class Cores:
         return found
 
     async def ensure(
-        self, name: str, pool: Pool, token: str, owners: list[Assignment], size: Size | None
+        self, name: str, pool: Pool, token: str, owners: list[Assignment], size: PodSize | None
     ) -> None:
         objects = self._objects
         metadata = names.metadata(name, "core", (placed.chain for placed in owners))
         identity = digest(pool.model_dump_json() + token)
         if (pod := objects[PODS].get(name)) is None:
-            if objection := self._options.objection_to(pool.image):
+            if objection := self._options.check_image(pool.image):
                 raise ApiError(403, objection.message)
             peers = affinity.peers(name, owners)
             wanted = pod_spec.build(metadata, identity, pool, size, self._options, peers)
             pod = await objects.ensure(PODS, wanted)
             self._created[name] = time.monotonic()
             log.info("%s: created core %s", objects.namespace, name)
-        if is_leaving(pod):
+        if is_terminating(pod):
             return
         if pod["metadata"].get("annotations", {}).get(pod_spec.IDENTITY) != identity:
             await objects.delete(PODS, [name])
@@ -73,7 +73,9 @@ class Cores:
                 await self._resizer.resize(pod, size)
 
     async def keep_only(self, cores: Collection[str]) -> None:
-        unused = [n for n, p in self._objects[PODS].items() if n not in cores and not is_leaving(p)]
+        unused = [
+            n for n, p in self._objects[PODS].items() if n not in cores and not is_terminating(p)
+        ]
         await self._objects.delete(PODS, unused)
         for name in unused:
             log.info("%s: gave core %s back", self._objects.namespace, name)

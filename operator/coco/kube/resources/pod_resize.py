@@ -8,14 +8,14 @@ from coco.api.status import Problem
 from coco.kube.client.api import PODS, ApiError, Object
 from coco.kube.client.cache import ObjectCache
 from coco.kube.resources import pod_spec
-from coco.scaling.pod_size import Size
+from coco.scaling.pod_size import PodSize
 
 _RETRY_SECONDS = 30
 
 
-def _size(resources: Object) -> Size:
+def _size(resources: Object) -> PodSize:
     amounts = (resources.get(kind, {}).get("cpu", "0") for kind in ("requests", "limits"))
-    return Size(*(int(parse_quantity(amount) * 1000) for amount in amounts))
+    return PodSize(*(int(parse_quantity(amount) * 1000) for amount in amounts))
 
 
 def granted(pod: Object) -> int:
@@ -36,7 +36,7 @@ def refusal(pod: Object) -> Problem | None:
     return None
 
 
-class Resizer:
+class PodResizer:
     """A pending resize holds up the new limit too, so the larger request is taken back."""
 
     def __init__(self, objects: ObjectCache) -> None:
@@ -49,7 +49,7 @@ class Resizer:
     def forget(self, name: str) -> None:
         self._refused.pop(name, None)
 
-    async def resize(self, pod: Object, size: Size) -> None:
+    async def resize(self, pod: Object, size: PodSize) -> None:
         name, has = pod["metadata"]["name"], granted(pod)
         current = _size(pod_spec.container(pod)["resources"])
         if why := refusal(pod):
@@ -57,7 +57,7 @@ class Resizer:
         elif size.request <= has and current == size:
             self.forget(name)
         if name in self._refused and time.monotonic() - self._refused[name][0] < _RETRY_SECONDS:
-            size = Size(min(size.request, has), size.limit)
+            size = PodSize(min(size.request, has), size.limit)
             if self._refused[name][1].reason == "Refused" and size.limit > current.limit:
                 return
         if size == current:

@@ -9,7 +9,7 @@ from coco.kube.client.api import MANAGED_BY, Object
 from coco.kube.options import Options
 from coco.kube.resources.names import CORE_LABEL
 from coco.manifests.resolve import Pool
-from coco.scaling.pod_size import Size
+from coco.scaling.pod_size import PodSize
 from coco_elements.protocol.plan import CONTROL_PORT, LINK_PORT, PORTS_PER_ENGINE, digest
 
 # What the pod was made for. One that no longer matches is replaced.
@@ -53,7 +53,7 @@ def _affinity(peers: Sequence[tuple[str, float]]) -> Object:
     return {"podAffinity": {"preferredDuringSchedulingIgnoredDuringExecution": terms}}
 
 
-def _resources(cpus: int, size: Size | None, options: Options) -> Object:
+def _resources(cpus: int, size: PodSize | None, options: Options) -> Object:
     whole = {"cpu": str(cpus), "memory": f"{cpus * options.core_memory_mib}Mi"}
     if size is None:
         return {"requests": whole, "limits": whole}
@@ -66,7 +66,7 @@ def build(
     metadata: Object,
     identity: str,
     pool: Pool,
-    size: Size | None,
+    size: PodSize | None,
     options: Options,
     peers: Sequence[tuple[str, float]] = (),
 ) -> Object:

@@ -3,7 +3,7 @@
 from coco.api.status import Problem
 from coco.control.backend import NO_CAPACITY, CoreState
 from coco.kube.client.api import Object
-from coco.kube.client.cache import is_leaving
+from coco.kube.client.cache import is_terminating
 from coco.kube.resources import pod_spec
 from coco_elements.protocol.plan import CONTROL_PORT, LINK_PORT, PORTS_PER_ENGINE, Peer, engine_name
 
@@ -37,7 +37,7 @@ def _why_leaving(pod: Object) -> str | None:
     gated = pod["spec"].get("readinessGates")
     if _holds(pod, "ContainersReady") and not _holds(pod, "Ready") and not gated:
         return NODE_LOST
-    return "is being deleted" if is_leaving(pod) else None
+    return "is being deleted" if is_terminating(pod) else None
 
 
 def _problem(pod: Object) -> Problem | None:

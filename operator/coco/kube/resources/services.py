@@ -8,7 +8,7 @@ from coco.api.status import Endpoint, Problem
 from coco.control.backend import Exposure, PortName
 from coco.control.layout import Layout
 from coco.kube.client.api import PODS, SERVICES, ApiError, Object
-from coco.kube.client.cache import ObjectCache, is_leaving
+from coco.kube.client.cache import ObjectCache, is_terminating
 from coco.kube.client.concurrency import for_each
 from coco.kube.resources import names
 from coco_elements.protocol.plan import pod_of
@@ -46,7 +46,7 @@ async def _label_pods(objects: ObjectCache, ports: Mapping[PortName, Exposure]) 
         has = {key for key in pod["metadata"]["labels"] if key.startswith(names.PORT_LABEL)}
         changed = wanted[name] - has if adding else has - wanted[name]
         # Also off a pod that is being deleted: until then its flows stay with it.
-        if changed and not (adding and is_leaving(pod)):
+        if changed and not (adding and is_terminating(pod)):
             labels = dict.fromkeys(changed, "true" if adding else None)
             await objects.patch(PODS, name, {"metadata": {"labels": labels}})
 

@@ -36,7 +36,7 @@ def size(problem: PlacementProblem, most_cores: int) -> int:
     )
 
 
-class Programme:
+class IntegerProgram:
     def __init__(self, problem: PlacementProblem, most_cores: int) -> None:
         self._task = problem
         self._numbers = count()

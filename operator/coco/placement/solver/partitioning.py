@@ -55,7 +55,7 @@ class Partitions:
         self._trees: list[tuple[tree_partitioning.Tree, Groups]] = []
         self._fixed: Groups = []
         first, tangled = _price(problem.capacity, _GAPS[0], _TIE), []
-        for part in problem.graph.parts():
+        for part in problem.graph.components():
             try:
                 tree = tree_partitioning.Tree(problem, part, self._weight)
                 found = tree.partition(first)

@@ -56,7 +56,7 @@ class Search:
         most = min(len(problem.graph.nodes), problem.budget or len(problem.graph.nodes))
         if not self._done and integer_program.size(problem, most) <= _PROGRAMME_SIZE:
             self._tell("solving exactly")
-            cores, bound = integer_program.Programme(problem, most).least_crossing(
+            cores, bound = integer_program.IntegerProgram(problem, most).least_crossing(
                 self._effort.part(0.5)
             )
             self.bound = max(self.bound, bound)
@@ -140,7 +140,7 @@ class Search:
             and integer_program.size(problem, score.cores) <= _PROGRAMME_SIZE
         ):
             self._offer(
-                integer_program.Programme(problem, score.cores).break_ties(score, self._effort)
+                integer_program.IntegerProgram(problem, score.cores).break_ties(score, self._effort)
             )
             return
         steps, fewer = self._share(0.1, _REPAIR_STEPS), score.cores - 1

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from coco.manifests.resolve import Chain
 from coco.placement.cost_model import total
 from coco.scaling.load.readings import ChainRates, Reading
-from coco.scaling.model.buckets import Spread
+from coco.scaling.model.buckets import BucketWeights
 from coco.scaling.model.topology import Traffic
 from coco_elements.protocol.report import CoreReport
 
@@ -20,11 +20,11 @@ class Demand:
 
     steady: Mapping[str, Traffic]  # over the last seconds
     latest: Mapping[str, Traffic] = field(default_factory=dict)
-    pressed: Collection[str] = ()  # cores with a buffer that is about to overflow
+    congested: Collection[str] = ()  # cores with a buffer that is about to overflow
     learnt: Mapping[str, float] = field(default_factory=dict)  # cores per Mpps, by title
 
 
-def _traffic(chain: Chain, cores: Sequence[ChainRates], spread: Spread) -> Traffic:
+def _traffic(chain: Chain, cores: Sequence[ChainRates], spread: BucketWeights) -> Traffic:
     """What each step would get if none before it were behind."""
     stages = [[c.stages[s.name] for c in cores if s.name in c.stages] for s in chain.steps]
     served = [total(stage.served for stage in step) for step in stages]
@@ -44,7 +44,7 @@ def _traffic(chain: Chain, cores: Sequence[ChainRates], spread: Spread) -> Traff
 
 def _spread(
     chain: str, readings: Mapping[str, Reading], reports: Mapping[str, CoreReport]
-) -> Spread:
+) -> BucketWeights:
     """Each entry port's hot buckets, weighted by what enters there."""
     weights: dict[int, float] = {}
     entered = {
@@ -55,7 +55,7 @@ def _spread(
     for core, rate in entered.items():
         for bucket, fraction in reports[core].chains[chain].hot.items() if rate > 0 else ():
             weights[bucket] = weights.get(bucket, 0) + fraction * rate / sum(entered.values())
-    return Spread(weights)
+    return BucketWeights(weights)
 
 
 def estimate(
@@ -72,4 +72,4 @@ def estimate(
             buckets = _spread(name, mine, reports)
             steady[name] = _traffic(chain, [r.steady.chains[name] for r in mine.values()], buckets)
             latest[name] = _traffic(chain, [r.latest.chains[name] for r in mine.values()], buckets)
-    return Demand(steady, latest, {core for core, r in readings.items() if r.pressed}, learnt)
+    return Demand(steady, latest, {core for core, r in readings.items() if r.congested}, learnt)

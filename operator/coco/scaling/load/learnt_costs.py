@@ -33,9 +33,11 @@ def uses(core: CoreRates, chains: Mapping[str, Chain]) -> dict[str, Use]:
     for name, rates in core.chains.items():
         for step in chains[name].steps if name in chains else ():
             if (stage := rates.stages.get(step.name)) and stage.served.mpps > 0:
-                title = chains[name].title(step)
-                cost, load, cpu, users = found.get(title, Use(step.cost, Load(), 0, ()))
-                found[title] = Use(cost, load.plus(stage.served), cpu + stage.cpu, (*users, name))
+                instance = chains[name].instance_name(step)
+                cost, load, cpu, users = found.get(instance, Use(step.cost, Load(), 0, ()))
+                found[instance] = Use(
+                    cost, load.plus(stage.served), cpu + stage.cpu, (*users, name)
+                )
     return found
 
 
@@ -43,13 +45,13 @@ def _with_overhead(core: CoreRates, chains: Mapping[str, Chain], links: float) -
     """CPU time that neither a stage nor a link explains is shared out."""
     found = uses(core, chains)
     overhead = max(1, (core.cpu - links) / max(sum(use.cpu for use in found.values()), 1e-9))
-    return {title: use._replace(cpu=use.cpu * overhead) for title, use in found.items()}
+    return {instance: use._replace(cpu=use.cpu * overhead) for instance, use in found.items()}
 
 
 def _costs(core: CoreRates, chains: Mapping[str, Chain], links: float) -> dict[str, float]:
     """Cores per Mpps. A trickle of packets has small batches even on a saturated core."""
     found = _with_overhead(core, chains, links).items()
-    return {title: use.cpu / use.load.mpps for title, use in found if use.cpu > 0.01}
+    return {instance: use.cpu / use.load.mpps for instance, use in found if use.cpu > 0.01}
 
 
 def corrections(
@@ -62,16 +64,16 @@ def corrections(
     """Cores per Mpps, of those that do not cost what their profile says."""
     replicas: dict[str, list[Use]] = defaultdict(list)
     for core, reading in readings.items():
-        for title, use in _with_overhead(reading.steady, chains, links.get(core, 0)).items():
-            replicas[title].append(use)
+        for instance, use in _with_overhead(reading.steady, chains, links.get(core, 0)).items():
+            replicas[instance].append(use)
     found = dict(learnt)
-    for title, parts in replicas.items():
+    for instance, parts in replicas.items():
         mpps = sum(use.load.mpps for use in parts)
         profile = sum(use.cost.cores(use.load) for use in parts) / mpps
         seen = profile if trust_profiles else _MARGIN * sum(use.cpu for use in parts) / mpps
-        found[title] = max(min(profile, seen), learnt.get(title, 0))
-        if found[title] == profile:
-            del found[title]
+        found[instance] = max(min(profile, seen), learnt.get(instance, 0))
+        if found[instance] == profile:
+            del found[instance]
     return found
 
 
@@ -85,15 +87,17 @@ def learn(
 
     `links` has what the model charges each core for its links.
     """
-    titles = {chain.title(step) for chain in chains.values() for step in chain.steps}
-    learnt = {title: cost for title, cost in known.items() if title in titles}
+    instances = {chain.instance_name(step) for chain in chains.values() for step in chain.steps}
+    learnt = {instance: cost for instance, cost in known.items() if instance in instances}
     for core, reading in readings.items() if learnt else ():
-        for title, cost in _costs(reading.steady, chains, links.get(core, 0)).items():
-            if title in learnt:
-                learnt[title] = min(learnt[title], cost)
+        for instance, cost in _costs(reading.steady, chains, links.get(core, 0)).items():
+            if instance in learnt:
+                learnt[instance] = min(learnt[instance], cost)
     for core, reading in readings.items():
-        if reading.pressed:
+        if reading.congested:
             # One slow moment is the machine's doing, and no cost of an element.
             steady, latest = (_costs(rates, chains, links.get(core, 0)) for rates in reading[:2])
-            learnt |= {title: min(cost, steady.get(title, cost)) for title, cost in latest.items()}
+            learnt |= {
+                instance: min(cost, steady.get(instance, cost)) for instance, cost in latest.items()
+            }
     return learnt

@@ -24,19 +24,19 @@ class ProfileDrift:
     ) -> None:
         found = {}
         for core, reading in readings.items():
-            for title, use in uses(reading.steady, chains).items():
-                said, known = use.cost.cores(use.load), self._found.get((core, title))
+            for instance, use in uses(reading.steady, chains).items():
+                said, known = use.cost.cores(use.load), self._found.get((core, instance))
                 factor, margin = _LASTS if known else _BEGINS
-                if ":" in title or max(said, use.cpu) <= factor * min(said, use.cpu) + margin:
+                if ":" in instance or max(said, use.cpu) <= factor * min(said, use.cpu) + margin:
                     continue  # A port has no profile that the user could mend.
                 problem = Problem(
                     "CostAboveProfile" if use.cpu > said else "CostBelowProfile",
-                    f"{title} takes {use.cpu:.0%} of {core} for {use.load.mbps:.3g} MB/s, where "
+                    f"{instance} takes {use.cpu:.0%} of {core} for {use.load.mbps:.3g} MB/s, where "
                     f"its profile says {said:.0%}; coco profile measures it",
                 )
                 settled = known and now - known[0] >= _SECONDS
                 since = known[0] if known else now
-                found[core, title] = known if known and settled else (since, problem, use.chains)
+                found[core, instance] = known if known and settled else (since, problem, use.chains)
         self._found = found
         lasting = [item for item in found.values() if now - item[0] >= _SECONDS]
         self.problems = {chain: problem for _, problem, users in lasting for chain in users}

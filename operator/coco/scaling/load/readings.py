@@ -48,7 +48,7 @@ class CoreRates(NamedTuple):
 class Reading(NamedTuple):
     steady: CoreRates  # over the last seconds
     latest: CoreRates
-    pressed: bool  # saturated twice running, so not by a hiccup
+    congested: bool  # saturated twice running, so not by a hiccup
 
 
 def _stage(old: StageReport, new: StageReport, seconds: float, capacity: float) -> StageRates:

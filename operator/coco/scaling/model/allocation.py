@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from coco.api.units import Load
 from coco.manifests.resolve import Pool
-from coco.placement.assignment import Assignment, Shares, evenly
+from coco.placement.assignment import Assignment, Shares, even_shares
 from coco.placement.cost_model import CostModel, total
 from coco.scaling.model.buckets import Owners, owners_of, shares_of
 from coco.scaling.model.topology import CpuCosts, Slot, Topology, Traffic
@@ -41,7 +41,7 @@ class Allocation:
     _origin: "tuple[Allocation, list[Move]] | None" = None
 
     @classmethod
-    def at_rest(
+    def at_declared_load(
         cls, placed: Mapping[str, Assignment], pools: Mapping[str, Pool], model: CostModel
     ) -> "Allocation":
         """With every chain at its declared throughput."""
@@ -56,7 +56,9 @@ class Allocation:
             topology, prices, owners, {c: kinds[p] for c, p in pools.items()}, {}, 0
         )._priced()
 
-    def under(self, traffic: Mapping[str, Traffic], learnt: Mapping[str, float]) -> "Allocation":
+    def with_traffic(
+        self, traffic: Mapping[str, Traffic], learnt: Mapping[str, float]
+    ) -> "Allocation":
         prices, origin = CpuCosts(self.topology, traffic, learnt), (self.reserved, list[Move]())
         return Allocation(self.topology, prices, self.owners, self.pools, {}, 0, origin)._priced()
 
@@ -79,7 +81,7 @@ class Allocation:
         for slot in sorted(self.topology.ports.intersection(move.slot for move in moves)):
             if len(owners := allocation.owners[slot]) > 1:
                 allocation = allocation._after(
-                    list(_moves_between(slot, owners, owners_of(evenly(sorted(owners)))))
+                    list(_moves_between(slot, owners, owners_of(even_shares(sorted(owners)))))
                 )
         return allocation
 
@@ -107,7 +109,7 @@ class Allocation:
     def on(self, core: str) -> list[Slot]:
         return [slot for slot, owners in self.owners.items() if core in owners]
 
-    def away(self) -> list[str]:
+    def displaced_chains(self) -> list[str]:
         """The chains that do not run as the placer put them."""
         home = self.topology.home
         return list(dict.fromkeys(s[0] for s, owners in self.owners.items() if owners != home[s]))
@@ -126,30 +128,32 @@ class Allocation:
 
     def need(self, slot: Slot, core: str) -> float:
         """What one chain's use of a replica costs."""
-        base = self.topology.bases[self.topology.titles[slot]]
+        base = self.topology.bases[self.topology.instances[slot]]
         return base + self.prices.steps[slot] * self.fraction(slot, core)
 
-    def need_on(self, title: str, core: str) -> float:
-        parts = (self.prices.steps[s] * self.fraction(s, core) for s in self.topology.users[title])
-        return self.topology.bases[title] + sum(parts)
+    def need_on(self, instance: str, core: str) -> float:
+        parts = (
+            self.prices.steps[s] * self.fraction(s, core) for s in self.topology.users[instance]
+        )
+        return self.topology.bases[instance] + sum(parts)
 
-    def traffic_on(self, title: str, core: str) -> Load:
-        users = self.topology.users[title]
+    def traffic_on(self, instance: str, core: str) -> Load:
+        users = self.topology.users[instance]
         return total(self.traffic[s[0]].steps[s[1]].times(self.fraction(s, core)) for s in users)
 
     def links(self) -> dict[str, float]:
         """The part of each core's load that is for its links."""
         found = dict(self.loads)
-        for title, users in self.topology.users.items():
+        for instance, users in self.topology.users.items():
             for core in {core for slot in users for core in self.owners[slot]}:
-                found[core] -= self.need_on(title, core)
+                found[core] -= self.need_on(instance, core)
         return found
 
     def _priced(self) -> "Allocation":
         topology, prices, owners = self.topology, self.prices, self.owners
         loads = self.loads = dict.fromkeys(self.pools, 0.0)
-        for title, users in topology.users.items():
-            if base := topology.bases[title]:
+        for instance, users in topology.users.items():
+            if base := topology.bases[instance]:
                 shared = len(users) > 1
                 for core in {c for s in users for c in owners[s]} if shared else owners[users[0]]:
                     loads[core] += base
@@ -177,8 +181,12 @@ class Allocation:
         for slot, source, target, buckets in moves:
             if target not in pools:
                 pools, loads[target] = {**pools, target: pools[source]}, 0
-            fraction, title = prices.traffic[slot[0]].spread.fraction, topology.titles[slot]
-            moving, base, users = fraction(buckets), topology.bases[title], topology.users[title]
+            fraction, instance = prices.traffic[slot[0]].spread.fraction, topology.instances[slot]
+            moving, base, users = (
+                fraction(buckets),
+                topology.bases[instance],
+                topology.users[instance],
+            )
             spared = gained = prices.steps[slot] * moving
             for other in topology.beside[slot]:
                 link, mbps = prices.hops[max(slot, other)]

@@ -39,7 +39,7 @@ def _highest(buckets: int, count: int) -> int:
     return buckets >> low << low
 
 
-class Spread:
+class BucketWeights:
     """How a chain's traffic lies over the buckets: a few hot ones, and the rest evenly."""
 
     def __init__(self, hot: Mapping[int, float] | None = None) -> None:
@@ -75,4 +75,4 @@ class Spread:
         return picked | preferred | _highest(cold & ~first, count - preferred.bit_count())
 
 
-EVEN = Spread()
+EVEN = BucketWeights()

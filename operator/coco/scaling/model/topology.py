@@ -8,7 +8,7 @@ from coco.api.units import Load
 from coco.manifests.resolve import Chain, Step
 from coco.placement.assignment import Assignment
 from coco.placement.cost_model import CostModel, total
-from coco.scaling.model.buckets import EVEN, Owners, Spread, owners_of
+from coco.scaling.model.buckets import EVEN, BucketWeights, Owners, owners_of
 
 # A chain, and the number of one of its steps.
 Slot = tuple[str, int]
@@ -18,7 +18,7 @@ class Traffic(NamedTuple):
     """What a chain is asked to carry."""
 
     steps: Sequence[Load]
-    spread: Spread = EVEN
+    spread: BucketWeights = EVEN
 
     @classmethod
     def declared(cls, chain: Chain) -> "Traffic":
@@ -39,14 +39,14 @@ class Topology:
         self.chains = {name: p.chain for name, p in placed.items()}
         self.slots = {n: [(n, i) for i in range(len(c.steps))] for n, c in self.chains.items()}
         self.steps: dict[Slot, Step] = {}
-        self.titles: dict[Slot, str] = {}
+        self.instances: dict[Slot, str] = {}
         self.users: dict[str, list[Slot]] = {}
         self.beside: dict[Slot, list[Slot]] = {}
         self.home: dict[Slot, Owners] = {}
         for name, chain in self.chains.items():
             for slot, step in zip(self.slots[name], chain.steps, strict=True):
-                self.steps[slot], self.titles[slot] = step, chain.title(step)
-                self.users.setdefault(self.titles[slot], []).append(slot)
+                self.steps[slot], self.instances[slot] = step, chain.instance_name(step)
+                self.users.setdefault(self.instances[slot], []).append(slot)
                 self.beside[slot] = [s for s in self.slots[name] if abs(s[1] - slot[1]) == 1]
                 self.home[slot] = owners_of(placed[name].home[step.name])
         self.home_cores = {core for owners in self.home.values() for core in owners}
@@ -54,8 +54,8 @@ class Topology:
         self.free = set() if model.charges_io else self.ports
         # What each replica costs at no load.
         self.bases = {
-            title: max(0, self.steps[users[0]].cost.base or 0)
-            for title, users in self.users.items()
+            instance: max(0, self.steps[users[0]].cost.base or 0)
+            for instance, users in self.users.items()
         }
 
 
@@ -73,13 +73,13 @@ class CpuCosts:
         self.steps: dict[Slot, float] = {}
         self.hops: dict[Slot, tuple[float, float]] = {}  # cores at each end, and MB/s
         self.both_hops: dict[Slot, float] = {}  # what a core pays for those of a lone step
-        for title, users in topology.users.items():
+        for instance, users in topology.users.items():
             loads = [traffic[chain].steps[index] for chain, index in users]
             whole = total(loads) if len(loads) > 1 else loads[0]
             need = 0 if users[0] in topology.free else topology.steps[users[0]].cost.cores(whole)
-            if title in learnt:
-                need = learnt[title] * whole.mpps
-            need = max(0, need - topology.bases[title])
+            if instance in learnt:
+                need = learnt[instance] * whole.mpps
+            need = max(0, need - topology.bases[instance])
             for slot, load in zip(users, loads, strict=True):
                 self.steps[slot] = need * load.mbps / whole.mbps if whole.mbps else 0
         for chain, slots in topology.slots.items():

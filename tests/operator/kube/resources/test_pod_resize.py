@@ -6,9 +6,9 @@ import pytest
 
 from coco.kube.options import Options
 from coco.kube.resources import pod_spec
-from coco.kube.resources.pod_resize import Resizer
+from coco.kube.resources.pod_resize import PodResizer
 from coco.manifests.resolve import Pool
-from coco.scaling.pod_size import Size
+from coco.scaling.pod_size import PodSize
 
 
 class Patches(list):
@@ -24,11 +24,11 @@ def test_a_refused_request_is_taken_back_so_that_the_limit_can_rise(reason):
         container = {"name": "core", "allocatedResources": {"cpu": "100m"}}
         return built | {"status": {"conditions": conditions, "containerStatuses": [container]}}
 
-    resizer, wanted = Resizer(patches := Patches()), Size(400, 800)
+    resizer, wanted = PodResizer(patches := Patches()), PodSize(400, 800)
     pending = {"type": "PodResizePending", "reason": reason, "message": "no room"}
     asyncio.run(resizer.resize(pod(wanted, pending), wanted))
-    asyncio.run(resizer.resize(pod(Size(100, 800)), wanted))
+    asyncio.run(resizer.resize(pod(PodSize(100, 800)), wanted))
     assert patches == [{"requests": {"cpu": "100m"}, "limits": {"cpu": "800m"}}]
     assert resizer.problem("core").reason == reason
-    asyncio.run(resizer.resize(pod(Size(100, 200)), Size(100, 200)))
+    asyncio.run(resizer.resize(pod(PodSize(100, 200)), PodSize(100, 200)))
     assert resizer.problem("core") is None

@@ -54,7 +54,7 @@ def pps(found):
 def test_every_step_is_asked_for_what_arrives_not_for_what_gets_through(start):
     found = reading(30_000, 20_000, start=start)
     assert pps(found) == pytest.approx([30_000] * 4)
-    assert found.pressed
+    assert found.congested
 
 
 def test_a_flood_counts_as_twice_what_is_served():
@@ -71,7 +71,7 @@ def test_a_blocked_chain_is_not_idle():
     ids=["level", "slow", "idle"],
 )
 def test_pressure_needs_a_busy_core_and_a_buffer_that_will_soon_overflow(entered, busy):
-    assert not reading(entered, 20_000, busy=busy).pressed
+    assert not reading(entered, 20_000, busy=busy).congested
 
 
 def test_a_restart_gives_no_reading_and_so_no_load():
@@ -119,7 +119,9 @@ def test_a_profile_that_says_too_much_gives_way_to_what_is_seen(per_mbps, trusti
 def test_what_is_seen_sets_the_load_and_leaves_the_reservation():
     world = World(c="hot:70@1")
     world.run(c=3)
-    idle, busy = (world.allocation().under(world.traffic, {"c/hot": cost}) for cost in (0.1, 4))
+    idle, busy = (
+        world.allocation().with_traffic(world.traffic, {"c/hot": cost}) for cost in (0.1, 4)
+    )
     assert sum(idle.loads.values()) == pytest.approx(0.1 * 300 / 512)
     assert sum(idle.reserved.loads.values()) == pytest.approx(0.7)
     assert sum(busy.loads.values()) == pytest.approx(4 * 300 / 512)
