@@ -60,7 +60,7 @@ def chains_of(manifests):
     return [request.chain for request in requests(*PROFILES, *manifests).values()]
 
 
-def task(manifests, fill, model=PAPER):
+def problem(manifests, fill, model=PAPER):
     """With a budget that the elements fill to at most this fraction."""
     processing = graph.build(chains_of(manifests), model)
     load = sum(node.load for node in processing.nodes)
