@@ -1,5 +1,6 @@
-# A generator stands in for the network, so this needs no peers:  coco run examples/demo.yaml
-# The profiles ask for more CPU than one core has, so the chain is cut once, between two cores.
+# A chain that generates its own traffic, so it needs no other hosts. To run it locally:
+#   coco run examples/demo.yaml
+# Its elements need more CPU than one core has, so they are placed on two cores.
 apiVersion: coco-sfc.io/v1alpha1
 kind: ElementProfile
 metadata: {name: paper-classifier}
@@ -24,7 +25,7 @@ spec:
       profile: paper-classifier
       config:
         rules:
-          - {action: drop, src: 198.18.0.0/28}   # 16 of the generator's 1,024 flows
+          - {action: drop, src: 198.18.0.0/28}   # matches 16 of the generator's 1,024 flows
     - {name: flows, profile: logger}
     - name: ids
       profile: deep-analyzer

@@ -1,5 +1,6 @@
-# Clients in 10.0.0.0/24 route through 10.0.0.1, and reach a service whose backends are in
-# 192.0.2.0/24, on the egress side. Set both `remote`s to your own hosts.
+# A gateway made of a firewall, a NAT and a load balancer. Clients in 10.0.0.0/24 use 10.0.0.1 as
+# their router. They connect to the virtual address 192.0.2.100, whose backends are in 192.0.2.0/24
+# on the egress side. Set both `remote` fields to your own hosts.
 apiVersion: coco-sfc.io/v1alpha1
 kind: ServiceChain
 metadata: {name: gateway}

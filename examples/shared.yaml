@@ -1,4 +1,5 @@
-# The paper's first topology: two chains that end in the same two elements.
+# Two chains that share their last two elements, as in the first topology of the CoCo paper.
+# To see how they are placed on two cores:
 #   coco plan examples/shared.yaml --model paper --cores 2
 apiVersion: coco-sfc.io/v1alpha1
 kind: ElementProfile

@@ -1,4 +1,5 @@
-# A filter and an IDS between two VXLAN peers. Set both `remote`s to your own hosts.
+# A packet filter, intrusion detection and a flow log between two VXLAN peers.
+# Set both `remote` fields to your own hosts.
 apiVersion: coco-sfc.io/v1alpha1
 kind: ServiceChain
 metadata: {name: web}

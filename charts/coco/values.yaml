@@ -1,21 +1,22 @@
-# The image of the operator, and of core pods whose chain names none.
+# The image of the operator. Core pods use it too, unless their chain names another.
 image:
   repository: coco-sfc
-  tag: ""  # the chart's appVersion
+  tag: ""  # If empty, the chart's appVersion is used.
   pullPolicy: IfNotPresent
-# For the operator. Core pods use those of their namespace's default service account.
+# The operator's pull secrets. Core pods use those of their namespace's default service account.
 imagePullSecrets: []
 
-# One leads, and the others stand by.
+# The number of operator pods. One is the leader, and the others stand by.
 replicas: 1
-# Where chains are served, and where the operator has rights. None stands for all.
+# The namespaces that the operator serves and has rights in. An empty list means all namespaces.
 watchNamespaces: []
-# Patterns for the images that chains may name, such as "example.com/cores/*". None allows all.
+# Patterns for the images that chains may name, such as "example.com/cores/*".
+# An empty list allows every image.
 allowedImages: []
 
-# The most CPUs in the core pods of one namespace. A ResourceQuota can allow fewer.
+# The most CPUs that the core pods of one namespace may have. A ResourceQuota can lower this.
 maxCores: 64
-# The part of each core that placement leaves free.
+# The fraction of each core that placement leaves free.
 headroom: 0.2
 # The memory limit of a core pod, for each of its CPUs.
 coreMemoryMiB: 512
@@ -23,38 +24,41 @@ logLevel: info
 logFormat: text  # or json
 
 networkPolicy:
-  # For the operator, and for the core pods of each namespace.
+  # Whether to create NetworkPolicies for the operator and for the core pods of each namespace.
   enabled: true
-  # NetworkPolicy peers that may read metrics. None lets anyone.
+  # The NetworkPolicy peers that may read metrics. An empty list allows anyone.
   metricsFrom: []
 
 monitoring:
-  # These two need the Prometheus Operator's resource types.
+  # Whether to install PodMonitors and alert rules. Both need the Prometheus Operator's CRDs.
   podMonitor: false
   alerts: false
-  # A ConfigMap for Grafana's sidecar.
+  # Whether to install the dashboard, as a ConfigMap for Grafana's sidecar.
   dashboard: false
+  # How often the PodMonitors have Prometheus scrape.
   interval: 15s
-  # For all three, so that your Prometheus selects them.
+  # Labels for the PodMonitors, the rules and the dashboard, so that your Prometheus selects them.
   labels: {}
 
 scaling:
-  # After a move, the cores that it touched are not scaled up again for this long.
+  # After a move, the cores involved are not scaled up again for this long.
   cooldownSeconds: 5
   # Load must stay low for this long before replicas merge and cores are given back.
   quietSeconds: 300
-  # Scale by an element's profile also where it is seen to cost less.
+  # Whether to scale by an element's profile even when its measured cost is lower.
   trustProfiles: false
 
 prometheus:
-  # Read buffers from here, and not straight from the cores. Scaling then waits for scrapes.
+  # If set, the operator reads the load from this Prometheus instead of directly from the cores.
+  # It then reacts only as fast as Prometheus scrapes.
   url: ""
 
 crds:
   install: true
-  # Removing a CRD deletes every chain, so `helm uninstall` leaves them.
+  # Whether `helm uninstall` leaves the CRDs in place. Removing them deletes every chain.
   keep: true
 
+# The remaining values apply to the operator's own pod.
 resources:
   requests: {cpu: 100m, memory: 192Mi}
   limits: {memory: 1Gi}

@@ -25,34 +25,34 @@ tests:
         alertname: CocoNoLeader
         exp_alerts:
           - exp_labels: {severity: critical}
-            exp_annotations: {summary: "No operator leads. Packets flow, but nothing scales or heals."}
+            exp_annotations: {summary: "No operator pod is the leader. Packets still flow, but chains are not scaled or repaired."}
       - {eval_time: 12m, alertname: CocoOperatorFailing}
       - eval_time: 30m
         alertname: CocoOperatorFailing
         exp_alerts:
           - exp_labels: {severity: warning}
-            exp_annotations: {summary: The operator's passes keep failing. Its log says why.}
+            exp_annotations: {summary: The operator's control loop keeps failing. See the operator's log for the cause.}
       - eval_time: 5m
         alertname: CocoChainNotReady
         exp_alerts:
           - exp_labels: {severity: critical, namespace: "n", chain: down}
-            exp_annotations: {summary: n/down is not Ready. See kubectl coco status.}
+            exp_annotations: {summary: n/down is not Ready. Run kubectl coco status to see why.}
       - {eval_time: 20m, alertname: CocoChainCannotScale}
       - eval_time: 35m
         alertname: CocoChainCannotScale
         exp_alerts:
           - exp_labels: {severity: warning, namespace: "n", chain: hot}
-            exp_annotations: {summary: "n/hot is paused, or overloaded beyond help."}
+            exp_annotations: {summary: "n/hot cannot scale. Its Scalable condition says why."}
       - eval_time: 10m
         alertname: CocoChainLosesPackets
         exp_alerts:
           - exp_labels: {severity: warning, namespace: "n", chain: hot}
-            exp_annotations: {summary: n/hot loses 2% of its packets.}
+            exp_annotations: {summary: n/hot is losing 2% of its packets.}
       - eval_time: 5m
         alertname: CocoLinkDown
         exp_alerts:
           - exp_labels: {severity: critical, namespace: "n", core: a, peer: b}
-            exp_annotations: {summary: n/a cannot reach b.}
+            exp_annotations: {summary: n/a has no working link to b.}
       - eval_time: 35m
         alertname: CocoBudgetNearlyUsed
         exp_alerts:

@@ -1,4 +1,4 @@
-# Teaches Argo CD the health of a ServiceChain:
+# An Argo CD health check for ServiceChains. To install it:
 #   kubectl -n argocd patch configmap argocd-cm --patch-file examples/gitops/argocd/health.yaml
 apiVersion: v1
 kind: ConfigMap

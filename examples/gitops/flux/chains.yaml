@@ -1,4 +1,5 @@
-# The chains of your repository. Flux reads their status as it is, and retries until the CRDs exist.
+# Applies the chains in your repository. Flux needs no custom health check for them, and retries
+# until the operator's chart has installed the CRDs.
 apiVersion: kustomize.toolkit.fluxcd.io/v1
 kind: Kustomization
 metadata: {name: chains, namespace: flux-system}

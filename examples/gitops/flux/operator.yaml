@@ -1,4 +1,4 @@
-# The operator, from where `make release` pushed it.
+# Installs the operator. Set `url` to the registry that `make release` pushed the chart to.
 apiVersion: source.toolkit.fluxcd.io/v1
 kind: OCIRepository
 metadata: {name: coco, namespace: flux-system}
