@@ -3,7 +3,7 @@ import contextlib
 import pytest
 
 from testbed.cores import CoreGroup
-from tests.support.ends import End
+from tests.support.tunnel_peer import End
 
 
 @pytest.fixture
