@@ -10,7 +10,7 @@ from testbed.cores import element, route
 RESERVED = 0.01
 
 
-def contend(rig, epoch, sizes, seconds):
+def contend(pool, epoch, sizes, seconds):
     """Returns the ratio of the costs, each one's share, and the share that the rule gives it."""
     plans = []
     for number, size in enumerate(sizes):
@@ -19,21 +19,21 @@ def contend(rig, epoch, sizes, seconds):
         path = route(epoch + number, (source, "a"), (ids, "b"), (GeneratorPlan(), "a"))
         cpu = {ids.name: Cpu(reserved=RESERVED)}
         plans.append(ChainPlan(name=f"c{epoch + number}", route=path, cpu=cpu))
-    rig.push(*plans)
+    pool.push(*plans)
     time.sleep(1)
-    before = rig["b"].report()
+    before = pool["b"].report()
     time.sleep(seconds)
-    rates = readings.between(before, rig["b"].report())
+    rates = readings.between(before, pool["b"].report())
     stages = [rates.chains[plan.name].stages[f"ids{i}"] for i, plan in enumerate(plans)]
     costs = [stage.cpu / stage.served.mpps for stage in stages]
     used = [stage.cpu / sum(s.cpu for s in stages) for stage in stages]
     return costs[0] / costs[1], used, cpu_shares.divide([5 * c for c in costs], [RESERVED] * 2)
 
 
-def five_to_one(rig, seconds):
+def five_to_one(pool, seconds):
     """Finds packet sizes that cost 5:1 on this machine, and then measures."""
     small = 1000
     for attempt in range(3):
-        ratio, _, _ = contend(rig, 10 * attempt, (5000, small), 0.5)
+        ratio, _, _ = contend(pool, 10 * attempt, (5000, small), 0.5)
         small = round(small * ratio / 5)
-    return contend(rig, 100, (5000, small), seconds)
+    return contend(pool, 100, (5000, small), seconds)

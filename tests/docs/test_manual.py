@@ -14,7 +14,7 @@ from coco_elements.capture.pcap_file import Frame
 from testbed.manifests import chain, element
 from testbed.packets import frame
 from testbed.paths import CHECKOUT
-from tests.operator.cli.verbs.test_run import write_capture
+from tests.support.captures import write_capture
 from tests.support.manual import PAGES, blocks, page
 
 EVERYTHING = "\n".join(path.read_text() for path in PAGES)

@@ -112,7 +112,7 @@ def test_a_pod_that_a_quota_refuses_is_named(space):
 
 
 def test_a_core_of_two_cpus_asks_for_both(space):
-    """No node here has two to hand out. tests/cli/test_run.py runs such a core."""
+    """No node here has two to hand out. The tests of `coco run` run such a core."""
     elements = element("a", "p"), element("b", "p")
     space.apply(profile("p", 0.6), chain("c", *elements, cpusPerCore=2))
     waiting = space.wait("c", "Reconciling", reason="InsufficientCPU")

@@ -21,7 +21,7 @@ NO_IO = CostModel(charges_io=False)
 PORT = Cost.model_validate({"perMpps": 1.2, "perMBps": 0.0002})
 
 
-class World:
+class SimulatedNamespace:
     """A chain is written as `a:30@1 B:20@2`: name, percent of a core at load 1, and core.
 
     A capital makes an element shared. Load 1 is the declared throughput, 100 MB/s.

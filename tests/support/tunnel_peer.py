@@ -5,7 +5,7 @@ from testbed.cores import free_port, udp_socket
 from testbed.packets import vxlan
 
 
-class End:
+class TunnelPeer:
     """A peer, and the chain's port that faces it."""
 
     def __init__(self, vni, remote="127.0.0.1"):

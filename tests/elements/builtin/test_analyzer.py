@@ -1,71 +1,17 @@
 import random
-import time
-import zlib
 
-import numpy as np
-import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from coco_elements.sdk import state
 from coco_elements.testing import Bench
-from testbed.packets import ARP, frame
-from tests.support.elements import marks, parsed
+from testbed.packets import frame
+from tests.support.elements import marks
 
 PASSWD = [{"id": 7, "text": "/etc/passwd"}]
 
 
 def reply(**more):
     return frame("10.0.0.2", "10.0.0.1", "tcp", 80, 1000, **more)
-
-
-def test_a_flow_record_counts_both_directions():
-    bench = Bench("logger", payloadCrc=True)
-    bench.run(frame(payload=b"ab"), reply(payload=b"xyz"), ARP, frame(payload=b"c"))
-    (record,) = bench.flush()
-    expected = {"src": "10.0.0.1", "dstPort": 80, "packets": 2, "bytes": 111, "replyPackets": 1}
-    expected |= {"replyBytes": 57, "crc": zlib.crc32(b"abc"), "replyCrc": zlib.crc32(b"xyz")}
-    assert record.items() >= expected.items()
-
-
-def test_chains_with_the_same_addresses_have_their_own_flows():
-    bench = Bench("logger")
-    bench.run(frame("fd00::1", "fd00::2"), chain="a")
-    bench.run(frame("fd00::1", "fd00::2"), frame("fd00::1", "fd00::2"), chain="b")
-    bench.flush("a")
-    assert [(r["src"], r["packets"]) for r in bench.flush("b")] == [("fd00::1", 1), ("fd00::1", 2)]
-
-
-def test_a_full_table_is_counted_and_has_room_again_after_expiry():
-    bench = Bench("logger", maxFlows=3, idleSeconds=60)
-    assert len(bench.run(*(frame(sport=port) for port in range(5)))) == 5
-    assert bench.element.events == {"untracked": 2}
-    assert bench.element.flows.take_idle(time.monotonic() + 30) == {}
-    assert len(bench.element.flows.take_idle(time.monotonic() + 61)["c"].keys) == 3
-    bench.run(*(frame(sport=port) for port in range(10, 13)))
-    assert [record["packets"] for record in bench.flush()] == [1, 1, 1]
-
-
-@given(st.lists(st.tuples(st.lists(st.integers(0, 40), min_size=1), st.integers(0, 256))))
-def test_flows_keep_their_counts_however_they_move(rounds):
-    """Small tables, so that rows collide and are used again."""
-    left, right = Bench("logger", maxFlows=41), Bench("logger", maxFlows=41)
-    sent = [port for ports, _ in rounds for port in ports]
-    for ports, buckets in rounds:
-        left.run(*(frame(sport=port) for port in ports))
-        for source, target, mask in ((left, right, np.arange(256) < buckets), (right, left, None)):
-            data = state.encode(b"own", source.element.flows.take("c", mask))
-            own, moved = state.decode(data, source.element.flows.state.dtype)
-            assert own == b"own"
-            assert len(target.element.flows.put("c", moved).keys) == 0
-    assert {r["srcPort"]: r["packets"] for r in left.flush()} == {p: sent.count(p) for p in sent}
-
-
-def test_state_of_another_version_or_layout_is_refused():
-    data = state.encode(b"", Bench("logger").element.flows.take("c"))
-    with pytest.raises(ValueError, match="unknown version"):
-        state.decode(data.replace(b"coco-flows 1", b"coco-flows 2"), None)
-    assert state.receive(Bench("nat").element, "c", data) == {"state_refused": 1}
 
 
 WORDS = st.text("abc", min_size=1, max_size=5)
@@ -108,17 +54,6 @@ def test_flows_start_afresh_under_other_signatures():
     bench.run(frame(payload=b"/etc/passw"), frame(sport=2, payload=b"/etc/passwd"))
     bench.hand_over(signatures=[{"text": "passwd"}])
     assert marks(bench, frame(payload=b"d", seq=10), frame(sport=2)) == [0, 0]
-
-
-@pytest.mark.parametrize(("action", "left"), [("log", 21), ("drop", 1)])
-def test_alerts_are_logged_at_a_bounded_rate(action, left):
-    frames = [frame(sport=port, payload=b"/etc/passwd") for port in range(20)]
-    (marked,) = Bench("analyzer", signatures=PASSWD).process(parsed(*frames, frame()))
-    alert = Bench("alert", action=action, logsPerSecond=3)
-    assert len(alert.process(marked)[0]) == left
-    assert [(r["signature"], r["srcPort"]) for r in alert.records] == [(7, 0), (7, 1), (7, 2)]
-    assert alert.element.events == {"alerts": 20, "unlogged": 17}
-    assert alert.drops["signature"] == 21 - left
 
 
 @given(

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from coco_elements.testing import Bench
 from testbed.packets import ARP, fragments, frame, ip, segment
+from tests.support.elements import EVASIVE_FRAMES
 
 TELNET = {"action": "drop", "protocol": "tcp", "dstPorts": 23}
 NETWORKS = {
@@ -71,22 +72,10 @@ def test_arp_and_neighbour_discovery_pass_a_default_of_drop():
     assert not bench.passes(ip("fe80::1", "ff02::1", "icmpv6", bytes([128]) + bytes(7), hops=255))
 
 
-TCP_23 = segment("fd00::1", "fd00::2", "tcp", 1, 23)
-DISGUISES = {
-    "two VLAN tags": frame(dport=23, vlans=2),
-    "extension headers": ip("fd00::1", "fd00::2", 0, bytes([60, *bytes(7), 6, *bytes(7)]) + TCP_23),
-    "an extension header that runs over": ip("fd00::1", "fd00::2", 0, bytes([6, 200]) + TCP_23),
-    "cut off in the ports": frame(dport=23)[:37],
-    "cut off in the IP header": frame(dport=23)[:20],
-    "a header length of 16": frame(dport=23)[:14] + b"\x44" + frame(dport=23)[15:],
-    "a fragment over the TCP flags": ip("10.0.0.1", "10.0.0.2", "tcp", bytes(16), fragment=1),
-}
-
-
-@pytest.mark.parametrize("disguise", DISGUISES)
-def test_nothing_slips_past_a_rule(disguise):
-    assert not Bench("classifier", rules=[TELNET]).passes(DISGUISES[disguise])
-    assert Bench("classifier").passes(DISGUISES[disguise])
+@pytest.mark.parametrize("evasion", EVASIVE_FRAMES)
+def test_nothing_slips_past_a_rule(evasion):
+    assert not Bench("classifier", rules=[TELNET]).passes(EVASIVE_FRAMES[evasion])
+    assert Bench("classifier").passes(EVASIVE_FRAMES[evasion])
 
 
 def test_each_drop_has_its_reason():

@@ -2,7 +2,7 @@ import pytest
 
 from coco_elements.testing import Bench
 from testbed.packets import ARP, error_about, fragments, frame, ip, ping, segment
-from tests.elements.builtin.test_classifier import DISGUISES
+from tests.support.elements import EVASIVE_FRAMES
 
 IN, OUT = "10.0.0.1", "10.0.0.2"
 SYN, SYN_ACK, ACK, FIN = 0x02, 0x12, 0x10, 0x11
@@ -66,10 +66,10 @@ def test_fragments_pass_with_their_first_and_not_without_it():
     assert not bench.passes(ip(IN, OUT, "udp", bytes(8), fragment=5, identification=99))
 
 
-@pytest.mark.parametrize("disguise", DISGUISES)
-def test_nothing_slips_past_a_rule(disguise):
+@pytest.mark.parametrize("evasion", EVASIVE_FRAMES)
+def test_nothing_slips_past_a_rule(evasion):
     bench = Bench("firewall", rules=[{"action": "drop", "protocol": "tcp", "dstPorts": 23}])
-    assert not bench.passes(DISGUISES[disguise])
+    assert not bench.passes(EVASIVE_FRAMES[evasion])
 
 
 def test_how_long_a_connection_is_kept_goes_by_its_phase():

@@ -7,45 +7,16 @@ import pytest
 from coco_elements.capture import pcap_file
 from coco_elements.testing import Bench
 from testbed.packets import frame
+from tests.support.captures import PACKET_COUNTS
 from tests.support.data import shared
-from tests.support.elements import parsed
-
-PACKETS = {
-    "example.pcap": 4631,
-    "three_http_streams.pcap": 28,
-    "tls.pcap": 44,
-    "DnsPackets.pcap": 464,
-    "IcmpPackets.pcap": 15,
-    "dhcp-rfc4388.pcap": 54,
-    "ipv6_options.pcap": 6,
-    "VlanPackets.pcap": 26,
-    "frag_http_req.pcap": 11,
-    "ipv4-options.pcap": 7,
-    "gso-ipv4.pcap": 1,
-    "bigtcp-ipv4.pcap": 1,
-    "isup.pcap": 6,
-    "vxlan.pcap": 10,
-    "nsh.pcap": 1,
-    "nsh-over-vxlan-gpe.pcap": 1,
-    "raw_ip.pcap": 100,
-    "tcp-handshake-nano.pcap": 3,
-    "dhcp_be_test001.pcapng": 4,
-}
-OBSERVERS = {
-    "classifier": {"rules": [{"action": "allow", "protocol": "tcp", "dstPorts": 80}]},
-    "logger": {"payloadCrc": True},
-    "analyzer": {"signatures": [{"text": "HTTP"}, {"regex": "GET .* HTTP"}]},
-    "alert": {},
-    "loadbalancer": {},
-    "ratelimiter": {},
-}
+from tests.support.elements import PASSIVE_CONFIGS, parsed
 
 
-@pytest.mark.parametrize("name", PACKETS)
+@pytest.mark.parametrize("name", PACKET_COUNTS)
 def test_observing_elements_change_nothing(name):
     frames = [item.data for item in pcap_file.read(shared(f"data/captures/{name}"))]
-    assert len(frames) == PACKETS[name]
-    for kind, config in OBSERVERS.items():
+    assert len(frames) == PACKET_COUNTS[name]
+    for kind, config in PASSIVE_CONFIGS.items():
         assert Bench(kind, **config).run(*frames) == frames
 
 

@@ -13,21 +13,21 @@ TELNET = element("filter", "classifier", rules=[{"action": "drop", "dstPorts": 2
 
 
 @pytest.fixture
-def through(start, end):
+def nsh_chain(start_cores, new_peer):
     """Runs a chain between two NSH ports."""
 
     def run(**ingress):
-        rig, left, right = start("a"), end(1), end(1)
+        pool, left, right = start_cores("a"), new_peer(1), new_peer(1)
         first, last = (side.plan.model_dump(exclude={"kind"}) for side in (left, right))
         ports = NshPlan(**first | {"spi": 5} | ingress), NshPlan(**last, spi=5, si=8)
-        rig.run(route(1, (ports[0], "a"), (TELNET, "a"), (ports[1], "a")))
-        return rig, left, right
+        pool.run(route(1, (ports[0], "a"), (TELNET, "a"), (ports[1], "a")))
+        return pool, left, right
 
     return run
 
 
-def test_frames_and_bare_packets_pass_and_the_rest_is_counted(through):
-    rig, left, right = through()
+def test_frames_and_bare_packets_pass_and_the_rest_is_counted(nsh_chain):
+    pool, left, right = nsh_chain()
     six = frame("fd00::1", "fd00::2")
     for refused in (
         nsh(6, 9, frame()),
@@ -46,13 +46,13 @@ def test_frames_and_bare_packets_pass_and_the_rest_is_counted(through):
     right.raw(nsh(5, 9, six))
     assert left.socket.recv(999) == nsh(5, 255, six)
     reasons = "wrong_spi", "path_expired", "oam", "wrong_vni", "not_nsh", "denied"
-    assert rig.drain() == (10, 4, 0, dict.fromkeys(reasons, 1))
+    assert pool.drain() == (10, 4, 0, dict.fromkeys(reasons, 1))
 
 
 @pytest.mark.skipif(not shutil.which("tshark"), reason="tshark is not installed")
-def test_tshark_reads_what_is_sent_for_another_implementations_packet(through, tmp_path):
+def test_tshark_reads_what_is_sent_for_another_implementations_packet(nsh_chain, tmp_path):
     (sample,) = pcap_file.read(shared("data/captures/nsh-over-vxlan-gpe.pcap"))
-    _, left, right = through(vni=0xFFFFFF, spi=0xFFFFFF, pass_oam=True)
+    _, left, right = nsh_chain(vni=0xFFFFFF, spi=0xFFFFFF, pass_oam=True)
     left.raw(sample.data[42:])
     left.raw(nsh(0xFFFFFF, 9, frame(), vni=0xFFFFFF))
     outer = "192.0.2.1", "192.0.2.2", "udp"

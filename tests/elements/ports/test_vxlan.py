@@ -8,9 +8,9 @@ from testbed.packets import frame
 TELNET = element("filter", "classifier", rules=[{"action": "drop", "dstPorts": 23}])
 
 
-def test_frames_pass_both_ways_and_the_rest_is_counted(start, end):
-    rig, left, right = start("ab"), end(100), end(200, "localhost")
-    rig.run(route(1, (left.plan, "a"), (TELNET, "b"), (right.plan, "b")))
+def test_frames_pass_both_ways_and_the_rest_is_counted(start_cores, new_peer):
+    pool, left, right = start_cores("ab"), new_peer(100), new_peer(200, "localhost")
+    pool.run(route(1, (left.plan, "a"), (TELNET, "b"), (right.plan, "b")))
     left.send(frame(), vni=5)
     left.raw(b"")
     left.raw(bytes(64))
@@ -20,35 +20,35 @@ def test_frames_pass_both_ways_and_the_rest_is_counted(start, end):
     assert right.receive() == frame(payload=b"forward")
     right.send(frame(payload=bytes(3000), finished=False))
     assert [len(left.receive()) for _ in range(3)] == [1464, 1464, 234]
-    assert rig.drain() == (7, 2, 0, {"wrong_vni": 1, "not_vxlan": 2, "denied": 1, "too_big": 1})
+    assert pool.drain() == (7, 2, 0, {"wrong_vni": 1, "not_vxlan": 2, "denied": 1, "too_big": 1})
 
 
-def test_a_burst_of_mixed_sizes_keeps_its_frames_and_their_order(start, end):
-    rig, left, right = start("a"), end(1), end(1)
-    rig.run(route(1, (left.plan, "a"), (TELNET, "a"), (right.plan, "a")))
+def test_a_burst_of_mixed_sizes_keeps_its_frames_and_their_order(start_cores, new_peer):
+    pool, left, right = start_cores("a"), new_peer(1), new_peer(1)
+    pool.run(route(1, (left.plan, "a"), (TELNET, "a"), (right.plan, "a")))
     sizes = [9] * 70 + [5, 5, 9, 1, 1400] + [1300] * 55
     frames = [frame(sport=i, payload=bytes(size)) for i, size in enumerate(sizes)]
-    rig["a"].process.send_signal(signal.SIGSTOP)
+    pool["a"].process.send_signal(signal.SIGSTOP)
     for data in frames:
         left.send(data)
-    rig["a"].process.send_signal(signal.SIGCONT)
+    pool["a"].process.send_signal(signal.SIGCONT)
     assert [right.receive() for _ in frames] == frames
 
 
-def test_without_a_remote_a_port_answers_its_last_sender(start, end):
-    rig, left, right = start("a"), end(1, None), end(1, None)
-    rig.run(route(1, (left.plan, "a"), (TELNET, "a"), (right.plan, "a")))
+def test_without_a_remote_a_port_answers_its_last_sender(start_cores, new_peer):
+    pool, left, right = start_cores("a"), new_peer(1, None), new_peer(1, None)
+    pool.run(route(1, (left.plan, "a"), (TELNET, "a"), (right.plan, "a")))
     left.send(frame())
-    until(lambda: rig.totals()[3] == {"no_remote": 1})
+    until(lambda: pool.totals()[3] == {"no_remote": 1})
     right.send(frame(sport=2))
     assert left.receive() == frame(sport=2)
     left.send(frame(sport=3))
     assert right.receive() == frame(sport=3)
 
 
-def test_each_chain_leaves_a_shared_element_by_its_own_port(start, end):
-    rig, pairs = start("ab"), {name: (end(1), end(1)) for name in ("x", "y")}
-    rig.push(
+def test_each_chain_leaves_a_shared_element_by_its_own_port(start_cores, new_peer):
+    pool, pairs = start_cores("ab"), {name: (new_peer(1), new_peer(1)) for name in ("x", "y")}
+    pool.push(
         *(
             ChainPlan(name=name, route=route(1, (left.plan, "a"), (TELNET, "b"), (right.plan, "a")))
             for name, (left, right) in pairs.items()
@@ -59,41 +59,41 @@ def test_each_chain_leaves_a_shared_element_by_its_own_port(start, end):
     assert [right.receive()[-1:] for _, right in pairs.values()] == [b"x", b"y"]
 
 
-def test_what_overflows_the_socket_is_counted(start, end):
-    rig, left, right = start("a"), end(1), end(1)
-    rig.run(route(1, (left.plan, "a"), (TELNET, "a"), (right.plan, "a")))
+def test_what_overflows_the_socket_is_counted(start_cores, new_peer):
+    pool, left, right = start_cores("a"), new_peer(1), new_peer(1)
+    pool.run(route(1, (left.plan, "a"), (TELNET, "a"), (right.plan, "a")))
     data = frame(payload=bytes(1400))
-    rig["a"].process.send_signal(signal.SIGSTOP)
+    pool["a"].process.send_signal(signal.SIGSTOP)
     for _ in range(20_000):
         left.send(data)
-    rig["a"].process.send_signal(signal.SIGCONT)
-    until(lambda: rig.totals()[0] == 20_000)
-    _, packets_out, _, drops = rig.drain()
+    pool["a"].process.send_signal(signal.SIGCONT)
+    until(lambda: pool.totals()[0] == 20_000)
+    _, packets_out, _, drops = pool.drain()
     assert drops == {"overload": 20_000 - packets_out}
 
 
-def test_a_port_that_is_taken_is_reported_and_tried_again(start, end):
-    rig, left, right = start("a"), end(1), end(1, "::1")
+def test_a_port_that_is_taken_is_reported_and_tried_again(start_cores, new_peer):
+    pool, left, right = start_cores("a"), new_peer(1), new_peer(1, "::1")
     with udp_socket() as squatter:
         left.plan = left.plan.model_copy(update={"listen_port": squatter.getsockname()[1]})
-        rig.run(route(1, (left.plan, "a"), (TELNET, "a"), (right.plan, "a")))
-        assert "cannot listen on UDP port" in rig.chains()["a"].stages[INGRESS].error
-    until(lambda: rig.chains()["a"].stages[INGRESS].error is None)
-    assert "has no IPv4 address" in rig.chains()["a"].stages[EGRESS].warning
+        pool.run(route(1, (left.plan, "a"), (TELNET, "a"), (right.plan, "a")))
+        assert "cannot listen on UDP port" in pool.chains()["a"].stages[INGRESS].error
+    until(lambda: pool.chains()["a"].stages[INGRESS].error is None)
+    assert "has no IPv4 address" in pool.chains()["a"].stages[EGRESS].warning
 
 
-def test_a_port_takes_only_its_allowed_sources(start, end):
-    rig, left, right = start("a"), end(1, None), end(1)
+def test_a_port_takes_only_its_allowed_sources(start_cores, new_peer):
+    pool, left, right = start_cores("a"), new_peer(1, None), new_peer(1)
     networks = ["10.0.0.0/8", "::/0", "127.0.0.0/31"]
     limited = type(left.plan).model_validate(dict(left.plan) | {"allowed_sources": networks})
-    rig.run(route(1, (limited, "a"), (TELNET, "a"), (right.plan, "a")))
+    pool.run(route(1, (limited, "a"), (TELNET, "a"), (right.plan, "a")))
     left.send(frame(sport=1))
     assert right.receive() == frame(sport=1)
     with socket.socket(type=socket.SOCK_DGRAM) as stranger:
         stranger.bind(("127.0.0.2", 0))
         header = bytes([8, 0, 0, 0, 0, 0, 1, 0])
         stranger.sendto(header + frame(sport=2), ("127.0.0.1", limited.listen_port))
-    until(lambda: rig.totals()[3])
+    until(lambda: pool.totals()[3])
     right.send(frame(sport=3))  # The stranger has not become the peer.
     assert left.receive() == frame(sport=3)
-    assert rig.drain() == (3, 2, 0, {"wrong_source": 1})
+    assert pool.drain() == (3, 2, 0, {"wrong_source": 1})

@@ -26,12 +26,12 @@ def test_engines_die_together(tmp_path, victim):
         assert process.wait() != 0
 
 
-def test_a_core_that_is_told_to_stop_serves_until_it_is_let_go(start):
-    rig = start("a", "--handover=60")
-    rig.run(route(1, *((step, "a") for step in STEPS)))
-    rig["a"].process.terminate()
+def test_a_core_that_is_told_to_stop_serves_until_it_is_let_go(start_cores):
+    pool = start_cores("a", "--handover=60")
+    pool.run(route(1, *((step, "a") for step in STEPS)))
+    pool["a"].process.terminate()
     time.sleep(0.5)
-    before = rig.totals()[1]
-    until(lambda: rig.totals()[1] > before + 500)
-    rig["a"].request("POST", "/leave", b"")
-    assert rig["a"].process.wait(30) == 0
+    before = pool.totals()[1]
+    until(lambda: pool.totals()[1] > before + 500)
+    pool["a"].request("POST", "/leave", b"")
+    assert pool["a"].process.wait(30) == 0

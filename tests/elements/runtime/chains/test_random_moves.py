@@ -51,7 +51,7 @@ def run(folder, seed, moving):
     """Each flow's frames as they came out, and its records."""
     folder.mkdir()
     chance, source, found = random.Random(seed), packets(seed), defaultdict(list)
-    with CoreGroup(folder, CORES) as rig, udp_socket() as client, udp_socket() as server:
+    with CoreGroup(folder, CORES) as pool, udp_socket() as client, udp_socket() as server:
         peers = client, server
         ports = [
             VxlanPlan(
@@ -72,12 +72,12 @@ def run(folder, seed, moving):
             return count
 
         def all_out():
-            _, packets_out, _, drops = rig.totals()
+            _, packets_out, _, drops = pool.totals()
             return packets_out + drops["signature"] == sent
 
-        rig.run(old := placed(1))
+        pool.run(old := placed(1))
         for reader in readers:
-            reader.start()
+            reader.start_cores()
         sent = 0
         while sent < 8 * FLOWS:  # One at a time, so that every flow is known before a reply to it.
             sent += send(1)
@@ -87,21 +87,21 @@ def run(folder, seed, moving):
             for core in chance.sample(CORES, 3):
                 sent += send(BURST)
                 if moving:
-                    rig.push(ChainPlan(name="c", route=new, previous=old), only=core)
+                    pool.push(ChainPlan(name="c", route=new, previous=old), only=core)
             sent += send(BURST)
-            until(lambda old=old, new=new: rig.settled(new, also=old))
+            until(lambda old=old, new=new: pool.settled(new, also=old))
             until(all_out)
             old = new
-        packets_in, packets_out, _, drops = rig.drain()
+        packets_in, packets_out, _, drops = pool.drain()
         assert packets_in == sent
         assert set(drops) == {"signature"}
         for peer, reader in zip(peers, readers, strict=True):
             peer.sendto(b"", peer.getsockname())
             reader.join()
         assert sum(map(len, found.values())) == packets_out
-        events = [s.events for report in rig.chains().values() for s in report.stages.values()]
+        events = [s.events for report in pool.chains().values() for s in report.stages.values()]
         assert (sum(e.get("flows_adopted", 0) for e in events) > MOVES * FLOWS) == moving
-        timeless = [record | {"start": 0, "end": 0} for record in rig.flow_records()]
+        timeless = [record | {"start": 0, "end": 0} for record in pool.flow_records()]
     return found, sorted(timeless, key=str)
 
 

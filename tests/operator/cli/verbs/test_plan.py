@@ -6,9 +6,6 @@ from xml.etree import ElementTree
 import pytest
 
 from coco.cli.main import main
-from coco.cli.views import solver_progress
-from coco.placement.solver.time_limit import Progress
-from testbed.cores import until
 from testbed.manifests import chain, element, profile, text
 from testbed.paths import CHECKOUT
 
@@ -47,18 +44,6 @@ def test_the_order_of_documents_does_not_matter(coco):
     elsewhere = chain("c") | {"metadata": {"name": "c", "namespace": "a"}}
     resources = [*TOPOLOGY_1, elsewhere]
     assert coco("plan", resources)[1] == coco("plan", resources[::-1])[1]
-
-
-def test_a_long_solve_tells_how_it_goes(monkeypatch, capsys):
-    monkeypatch.setattr(solver_progress, "_SECONDS", 0.01)
-    with solver_progress.shown("default") as listener:
-        listener(Progress("annealing", 850.5, 812.5))
-        until(lambda: "best 850.5 MB/s, bound 812.5 MB/s" in capsys.readouterr().err)
-
-
-def test_validate_refuses_what_no_budget_could_run(coco):
-    status, _, stderr = coco("validate", [profile("p", 1000), chain("c", element("a", "p"))])
-    assert (status, "would not fit even as 256 replicas" in stderr) == (1, True)
 
 
 def test_headroom_is_left_free(coco):

@@ -14,8 +14,9 @@ from testbed.cores import udp_socket, until
 from testbed.manifests import chain, element, profile, text
 from testbed.packets import frame, vxlan
 from testbed.paths import CHECKOUT
-from tests.elements.capture.test_pcap_file import OBSERVERS, PACKETS
+from tests.support.captures import PACKET_COUNTS, write_capture
 from tests.support.data import shared
+from tests.support.elements import PASSIVE_CONFIGS
 
 WIDE = profile("wide", 0.5, "logger")  # Two of these at 1 MB/s need two cores.
 FILTERS = {
@@ -28,11 +29,6 @@ FILTERS = {
         ],
     },
 }
-
-
-def write_capture(path, *frames, nanoseconds=False):
-    records = (pcap_file.record(item, nanoseconds) for item in frames)
-    path.write_bytes(pcap_file.file_header(nanoseconds) + b"".join(records))
 
 
 @pytest.mark.skipif(not shutil.which("tcpdump"), reason="tcpdump is not installed")
@@ -150,25 +146,17 @@ def test_a_chain_within_its_throughput_loses_nothing_beside_a_flood(coco):
     assert "BudgetExhausted" in shown
 
 
-def test_a_misspelt_pause_is_a_mistake(coco):
-    resource = chain("c")
-    resource["metadata"]["annotations"] = {"coco-sfc.io/scaling-paused": "yes"}
-    status, _, stderr = coco("validate", [resource])
-    assert status == 2
-    assert 'must be "true" or "false"' in stderr
-
-
 @pytest.mark.skipif(not shutil.which("tcpdump"), reason="tcpdump is not installed")
-@pytest.mark.parametrize("name", PACKETS)
+@pytest.mark.parametrize("name", PACKET_COUNTS)
 def test_every_capture_comes_out_as_tcpdump_reads_it_going_in(coco, tmp_path, name):
     def dump(data):
         command = ["tcpdump", "-r", "-", "-nn", "-tt", "--nano", "-exx"]
         return subprocess.run(command, input=data, capture_output=True, check=True).stdout
 
     source = shared(f"data/captures/{name}")
-    elements = (element(kind, kind, config=config) for kind, config in OBSERVERS.items())
+    elements = (element(kind, kind, config=config) for kind, config in PASSIVE_CONFIGS.items())
     _, result, _ = coco("run", [chain("c", *elements)], "--pcap", source, "--out=out.pcap")
-    assert result["packetsOut"] == PACKETS[name]
+    assert result["packetsOut"] == PACKET_COUNTS[name]
     assert dump((tmp_path / "out.pcap").read_bytes()) == dump(source.read_bytes())
 
 

@@ -41,17 +41,17 @@ class Proxy(http.server.BaseHTTPRequestHandler):
 
 
 @pytest.fixture(scope="module")
-def stand(tmp_path_factory):
+def monitoring(tmp_path_factory):
     folder = tmp_path_factory.mktemp("prometheus")
     with socket.create_server(("127.0.0.1", 0)) as probe:
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     with (
-        CoreGroup(folder, "a") as rig,
+        CoreGroup(folder, "a") as pool,
         http.server.ThreadingHTTPServer(("127.0.0.1", 0), Proxy) as proxy,
     ):
         steps = GeneratorPlan(pps=PPS), element("log", "logger"), GeneratorPlan()
-        rig.run(route(1, *((step, "a") for step in steps)))
-        proxy.core, proxy.spoil, proxy.url = rig["a"], str, f"http://{address}"
+        pool.run(route(1, *((step, "a") for step in steps)))
+        proxy.core, proxy.spoil, proxy.url = pool["a"], str, f"http://{address}"
         threading.Thread(target=proxy.serve_forever, daemon=True).start()
         targets = [{"targets": [f"127.0.0.1:{proxy.server_port}"]}]
         # Two jobs, as when a PodMonitor and an annotation both find a pod.
@@ -66,12 +66,12 @@ def stand(tmp_path_factory):
         proxy.shutdown()
 
 
-async def until(stand, meter, source, problem=None):
+async def until(monitoring, meter, source, problem=None):
     """Checks on the way that no reading is ever far from the truth, let alone zero."""
     deadline = time.monotonic() + 60
     while True:
         await asyncio.sleep(0.2)
-        reading = meter.read({"a": stand.core.report()}).get("a")
+        reading = meter.read({"a": monitoring.core.report()}).get("a")
         if reading:
             chain = reading.steady.chains["c"]
             assert chain.entered * 1e6 == pytest.approx(PPS, rel=0.5)
@@ -100,27 +100,27 @@ def without(name):
     ],
     ids=["empty", "nan", "one series dropped", "elements dropped", "another process", "stale"],
 )
-def test_a_bad_reading_is_no_zero_load(stand, spoil, words):
+def test_a_bad_reading_is_no_zero_load(monitoring, spoil, words):
     async def scenario():
-        meter, stand.spoil = LoadMeter(stand.url, stale_seconds=3), str
-        await until(stand, meter, "prometheus")
-        stand.spoil = spoil
-        await until(stand, meter, "core", words)
+        meter, monitoring.spoil = LoadMeter(monitoring.url, stale_seconds=3), str
+        await until(monitoring, meter, "prometheus")
+        monitoring.spoil = spoil
+        await until(monitoring, meter, "core", words)
         assert meter.problems["a"].reason == "MetricsStale"
 
     asyncio.run(scenario())
 
 
-def test_while_prometheus_is_down_the_cores_are_read_and_it_is_said(stand):
+def test_while_prometheus_is_down_the_cores_are_read_and_it_is_said(monitoring):
     async def scenario():
-        meter, stand.spoil = LoadMeter(stand.url, stale_seconds=10), str
-        await until(stand, meter, "prometheus")
-        stand.prometheus.send_signal(signal.SIGSTOP)
+        meter, monitoring.spoil = LoadMeter(monitoring.url, stale_seconds=10), str
+        await until(monitoring, meter, "prometheus")
+        monitoring.prometheus.send_signal(signal.SIGSTOP)
         try:
-            await until(stand, meter, "core", "PrometheusDown")
+            await until(monitoring, meter, "core", "PrometheusDown")
         finally:
-            stand.prometheus.send_signal(signal.SIGCONT)
-        await until(stand, meter, "prometheus")
-        await until(stand, LoadMeter(f"{stand.url}/nothing"), "core", "refused the query")
+            monitoring.prometheus.send_signal(signal.SIGCONT)
+        await until(monitoring, meter, "prometheus")
+        await until(monitoring, LoadMeter(f"{monitoring.url}/nothing"), "core", "refused the query")
 
     asyncio.run(scenario())

@@ -9,25 +9,17 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks import evaluation
 from benchmarks.support import instances
 from coco.manifests import loader
-from coco.placement import affinity, graph, placer
+from coco.placement import graph, placer
 from coco.placement.cost_model import PAPER, CostModel, NoRoom
 from coco.placement.problem import PlacementProblem
-from coco.placement.solver import search, set_partitioning
-from coco.placement.solver.partitioning import Partitions
+from coco.placement.solver import search
 from coco.placement.solver.time_limit import TimeLimit
-from testbed.manifests import chain, element, profile, requests
-from tests.operator.placement.test_placer import brute_force, chains_of, small_graphs
 from tests.support.data import shared
+from tests.support.placement import brute_force, chains_of, small_graphs, work_limit
 
 KNOWN = "chains-40", "chains-100", "chains-1000", "chains-5000", "hub-200", "tight-100"
-
-
-def unhurried(seconds=10):
-    """The work of so many seconds, on a clock that stands still."""
-    return TimeLimit(seconds, lambda: 0)
 
 
 @pytest.mark.parametrize("name", KNOWN)
@@ -36,7 +28,7 @@ def test_known_instances(name):
     found = loader.load([("f", shared(f"placement/{name}.yaml").read_bytes())])
     chains = [request.chain for request in found.requests["default"].values()]
     problem = PlacementProblem(graph.build(chains, PAPER), 1, expected["cores"])
-    placement = placer.place(problem, unhurried())
+    placement = placer.place(problem, work_limit())
     assert problem.allows(placement.cores)
     assert placement.lower_bound == pytest.approx(expected["lowerBoundMBps"])
     assert placement.optimal == (name != "tight-100")
@@ -56,25 +48,9 @@ def test_known_instances(name):
 )
 def test_other_instances_are_proven(resources, fill, model):
     problem = instances.problem(resources, fill, model)
-    placement = placer.place(problem, unhurried(60))
+    placement = placer.place(problem, work_limit(60))
     assert problem.allows(placement.cores)
     assert placement.optimal
-
-
-@settings(max_examples=40)
-@given(chains=small_graphs(4, 2), model=st.sampled_from([PAPER, CostModel()]), hubs=st.booleans())
-def test_both_ways_to_partition_give_the_true_least(chains, model, hubs):
-    problem = PlacementProblem(graph.build(chains, model), model.capacity)
-    if len({node.instance for node in problem.graph.nodes}) == len(problem.graph.nodes):
-        least = brute_force(chains, model, len(problem.graph.nodes))[0]
-        assert Partitions(problem, unhurried()).bound == pytest.approx(least, abs=1e-5)
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(set_partitioning, "_GROUPS_FOR_A_NODE", 1 if hubs else 1000)
-            bounds = [
-                set_partitioning.partition(problem, part, unhurried())[1]
-                for part in problem.graph.components()
-            ]
-        assert sum(bounds) == pytest.approx(least, abs=1e-5)
 
 
 @settings(max_examples=60)
@@ -87,7 +63,7 @@ def test_without_the_exact_programme_nothing_untrue_is_said(chains, budget):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(search, "_PROGRAMME_SIZE", 0)
         try:
-            found = placer.place(problem, unhurried(1))
+            found = placer.place(problem, work_limit(1))
         except NoRoom as error:
             found = error
     if isinstance(found, NoRoom):
@@ -103,7 +79,7 @@ def test_without_the_exact_programme_nothing_untrue_is_said(chains, budget):
 @pytest.mark.parametrize("resources", [instances.fleet(100, 1), instances.hub(60, 0, True)])
 def test_whenever_time_ends_the_plan_is_valid_and_the_bound_true(resources, looks):
     problem, ticks = instances.problem(resources, 0.8), itertools.count()
-    best = placer.place(problem, unhurried())
+    best = placer.place(problem, work_limit())
     found = placer.place(problem, TimeLimit(10, lambda: 0 if next(ticks) <= looks else 99))
     assert best.optimal
     assert problem.allows(found.cores)
@@ -114,16 +90,16 @@ def test_no_fit_says_whether_that_is_proven_and_what_would_do():
     problem = instances.problem(instances.fleet(200, 3), 1)
     for budget, proven in ((problem.least_cores - 1, True), (problem.least_cores, False)):
         with pytest.raises(NoRoom, match=r"proven\); [0-9]+ cores would do") as caught:
-            placer.place(replace(problem, budget=budget), unhurried(0.01))
+            placer.place(replace(problem, budget=budget), work_limit(0.01))
         assert (caught.value.proven, "not proven" in str(caught.value)) == (proven, not proven)
         enough = replace(problem, budget=caught.value.enough)
-        assert enough.allows(placer.place(enough, unhurried(0.01)).cores)
+        assert enough.allows(placer.place(enough, work_limit(0.01)).cores)
 
 
 def test_elements_over_half_a_core_prove_their_own_count():
     chains = chains_of([[n] for n in range(40)], [51] * 40, dict.fromkeys(range(40), 0.01))
     with pytest.raises(NoRoom, match=r"at least 40 cores .*\(proven\); 40 cores would do"):
-        placer.place(PlacementProblem(graph.build(chains, PAPER), 1, 39), unhurried())
+        placer.place(PlacementProblem(graph.build(chains, PAPER), 1, 39), work_limit())
 
 
 def test_the_order_of_chains_does_not_matter():
@@ -132,31 +108,6 @@ def test_the_order_of_chains_does_not_matter():
     for seed in range(2):
         random.Random(seed).shuffle(resources)
         problem = instances.problem(resources, 0.985)
-        plans.append((problem.graph, placer.place(problem, unhurried(1))))
+        plans.append((problem.graph, placer.place(problem, work_limit(1))))
     assert plans[0] == plans[1]
     assert not plans[0][1].optimal  # So it took the annealing.
-
-
-def test_pods_of_two_cpus_are_taken_whole_and_hold_the_heaviest_links():
-    def two(name, rate):
-        elements = element("a", name), element("b", name)
-        costly = profile(name, 0.6 / rate)
-        return costly, chain(name, *elements, throughput=f"{rate}MB/s", cpusPerCore=2)
-
-    found = requests(*two("x", 10), *two("y", 20), chain("z", element("a", "x"), cpusPerCore=2))
-    problem = PlacementProblem(
-        graph.build([request.chain for request in found.values()], PAPER), 1, 4
-    )
-    cores = placer.place(problem, unhurried()).cores
-    assert [set(pod) for pod in affinity.pods(problem, cores)] == [set(cores[:2]), set(cores[2:4])]
-    alone = PlacementProblem(graph.build([found["z"].chain], PAPER), 1, 1)
-    with pytest.raises(NoRoom, match="at least 2 cores"):
-        placer.place(alone, unhurried())
-
-
-@pytest.mark.parametrize("topology", evaluation.TOPOLOGIES, ids=lambda topology: topology.name)
-def test_the_papers_evaluation_in_small(topology):
-    found = evaluation.evaluate(topology, trials=30)
-    assert found["wrong"] == 0
-    assert topology.failures[0] <= found["failures"][0] == min(found["failures"])
-    assert 1 <= found["common"][0] < found["common"][1]

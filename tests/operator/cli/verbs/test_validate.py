@@ -1,0 +1,14 @@
+from testbed.manifests import chain, element, profile
+
+
+def test_validate_refuses_what_no_budget_could_run(coco):
+    status, _, stderr = coco("validate", [profile("p", 1000), chain("c", element("a", "p"))])
+    assert (status, "would not fit even as 256 replicas" in stderr) == (1, True)
+
+
+def test_a_misspelt_pause_is_a_mistake(coco):
+    resource = chain("c")
+    resource["metadata"]["annotations"] = {"coco-sfc.io/scaling-paused": "yes"}
+    status, _, stderr = coco("validate", [resource])
+    assert status == 2
+    assert 'must be "true" or "false"' in stderr
