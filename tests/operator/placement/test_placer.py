@@ -9,7 +9,7 @@ from coco.placement.cost_model import PAPER, CostModel, NoRoom
 from coco.placement.problem import PlacementProblem
 from coco.placement.solver.time_limit import TimeLimit
 from testbed.manifests import chain, requests
-from tests.support.placement import TOPOLOGY_1, TOPOLOGY_2, brute_force, chains_of
+from tests.support.placement import TOPOLOGY_1, TOPOLOGY_2, brute_force, chains_of, small_graphs
 
 
 def check(chains, model, budget):
