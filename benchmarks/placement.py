@@ -10,7 +10,7 @@ from pathlib import Path
 
 from benchmarks.support import instances
 from benchmarks.support.results import result, write
-from coco.control.decide.admission import decide
+from coco.control.decide.admission import admit
 from coco.control.layout import Layout
 from coco.control.settings import Settings
 from coco.placement import placer
@@ -90,10 +90,10 @@ def adding_a_chain():
     wanted = list(requests(*instances.PROFILES, *manifests).items())
     for name, model in (("paper", PAPER), ("full", CostModel())):
         settings, times = Settings(model), []
-        layout = decide(Layout(), dict(wanted[:-10]), None, settings).layout
+        layout = admit(Layout(), dict(wanted[:-10]), None, settings).layout
         for count in range(len(wanted) - 9, len(wanted) + 1):
             started = time.monotonic()
-            layout = decide(layout, dict(wanted[:count]), None, settings, time.monotonic).layout
+            layout = admit(layout, dict(wanted[:count]), None, settings, time.monotonic).layout
             times.append(time.monotonic() - started)
         yield result(f"adding a chain to 1,000 elements, {name} model", max(times), "s", "< 1")
 

@@ -5,7 +5,7 @@ from unittest import mock
 from coco.api import costs
 from coco.api.profile import Cost
 from coco.control.decide import scaler_adapter
-from coco.control.layout import Entry, Layout
+from coco.control.layout import ChainEntry, Layout
 from coco.placement.assignment import Assignment, even_shares
 from coco.placement.cost_model import CostModel
 from coco.scaling.load.demand import Demand
@@ -39,7 +39,7 @@ class SimulatedNamespace:
             with mock.patch.dict(costs.PORTS, {"vxlan": PORT} if model.charges_io else {}):
                 resolved = requests(*profiles, resource)[name].chain
             placed = Assignment(chain=resolved, home=home, shares=home)
-            entries[name] = Entry(wanted=placed, listen_port=0)
+            entries[name] = ChainEntry(wanted=placed, listen_port=0)
         cores = sorted({core for entry in entries.values() for core in entry.cores})
         pools = dict.fromkeys(cores, placed.chain.pool)
         self.layout = Layout(model=model, chains=entries, pools=pools, next_core=len(cores) + 1)
@@ -55,9 +55,9 @@ class SimulatedNamespace:
         before = len(self.log)
         for _ in range(seconds):
             self.now += 1
-            situation = scaler_adapter.situation(self.layout, self.budget, self.paused)
+            scaler_input = scaler_adapter.scaler_input(self.layout, self.budget, self.paused)
             outcome = self.scaler.step(
-                self.now, situation, Demand(self.traffic, congested=congested)
+                self.now, scaler_input, Demand(self.traffic, congested=congested)
             )
             self.layout = scaler_adapter.apply(self.layout, outcome)
             self.log += outcome.decisions

@@ -14,6 +14,11 @@ class Problem(NamedTuple):
     message: str
     field: tuple[str | int, ...] = ()  # where in the resource the cause is
 
+    @classmethod
+    def from_bug(cls, reason: str, bug: Exception) -> "Problem":
+        """Describes an exception that no input should have caused. The caller logs it."""
+        return cls(reason, f"a bug in coco-sfc, see the operator's log: {bug!r}"[:500])
+
 
 class _Status(Model):
     model_config = ConfigDict(validate_by_name=True)

@@ -1,1 +1,1 @@
-"""The one loop: observe, decide, act. Backends carry it out in a cluster or on this machine."""
+"""The control loop. A backend carries out its decisions in a cluster or on this machine."""

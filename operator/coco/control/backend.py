@@ -1,4 +1,4 @@
-"""What the loop needs of the place where cores run."""
+"""What the control loop needs from the place where cores run: a cluster, or this machine."""
 
 from collections.abc import Mapping
 from typing import NamedTuple, Protocol
@@ -17,6 +17,8 @@ NO_QUOTA = "QuotaExceeded"
 
 
 class CoreState(NamedTuple):
+    """What is known of a core's pod or process without asking the core itself."""
+
     control: Peer | None = None
     link: Peer | None = None
     node: str | None = None
@@ -27,7 +29,9 @@ class CoreState(NamedTuple):
     outdated: bool = False  # it was made with another image or other settings
 
 
-class Observation(NamedTuple):
+class NamespaceState(NamedTuple):
+    """The chains that users ask for, the cores that exist, and how many there may be."""
+
     requests: Mapping[str, Request]  # oldest first
     cores: Mapping[str, CoreState]
     budget: int | None = None
@@ -39,7 +43,9 @@ class PortName(NamedTuple):
     step: str
 
 
-class Exposure(NamedTuple):
+class ServiceTarget(NamedTuple):
+    """The Service that one port needs."""
+
     service_type: str
     service_port: int
     listen_port: int
@@ -47,34 +53,35 @@ class Exposure(NamedTuple):
 
 
 class Backend(Protocol):
-    """One namespace. Every method may be called again with the same arguments, at no cost."""
+    """One namespace. Calling a method again with the same arguments changes nothing."""
 
-    async def observe(self) -> Observation: ...
+    async def observe(self) -> NamespaceState: ...
 
     async def load(self) -> tuple[Layout, dict[str, str]]:
         """The stored layout, or an empty one, and its configs by digest."""
 
     async def store(self, layout: Layout, configs: Mapping[str, str]) -> None: ...
 
-    def token(self, pool: Pool) -> str: ...
+    def token(self, pool: Pool) -> str:
+        """The secret with which the operator and the cores of this pool authenticate."""
 
     def term(self) -> int:
         """Rises with each new leader. Raises if this process no longer is the leader."""
 
-    async def provide(
+    async def ensure_cores(
         self, layout: Layout, plans: Mapping[str, CorePlan], sizes: Mapping[str, PodSize]
     ) -> dict[str, Problem]:
-        """Sees to it that these cores exist, Shared ones in their sizes. Says which do not."""
+        """Creates these cores and resizes Shared ones. Returns why any could not be created."""
 
     async def expose(
-        self, layout: Layout, ports: Mapping[PortName, Exposure]
+        self, layout: Layout, ports: Mapping[PortName, ServiceTarget]
     ) -> dict[PortName, Endpoint | Problem]:
-        """Gives each of these ports a stable address, and no other port any."""
+        """Gives each of these ports a stable address, and removes those of all other ports."""
 
-    async def release(self, layout: Layout) -> None:
+    async def remove_unused(self, layout: Layout) -> None:
         """Removes the cores that the layout lacks."""
 
-    async def record(self, decision: Event) -> None:
-        """Tells the user."""
+    async def record(self, event: Event) -> None:
+        """Tells users of a move or a replacement."""
 
     async def publish(self, statuses: Mapping[str, ChainStatus]) -> None: ...

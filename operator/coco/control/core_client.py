@@ -1,16 +1,24 @@
-"""Talks to cores' control endpoints."""
+"""Reads reports from the cores' control endpoints, and pushes plans to them."""
 
+import asyncio
 import contextlib
+import time
 from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import aiohttp
+from pydantic import ValidationError
 
+from coco.control.backend import Backend, CoreState
+from coco.control.layout import Layout
 from coco_elements.protocol.plan import TERM_HEADER, CorePlan, Peer, Push
 from coco_elements.protocol.report import CoreReport
 
 _POLL = aiohttp.ClientTimeout(total=2)
 # A core builds its elements' tables before it answers.
 _PUSH = aiohttp.ClientTimeout(total=30, sock_connect=2)
+# One late answer from a busy core is no reason to call its chains broken.
+_GRACE_SECONDS = 3
 
 
 class CoreError(Exception):
@@ -18,6 +26,8 @@ class CoreError(Exception):
 
 
 class CoreClient:
+    """Makes requests to one core. Each returns the core's report, or raises CoreError."""
+
     def __init__(
         self,
         session: aiohttp.ClientSession,
@@ -44,7 +54,7 @@ class CoreClient:
         return await self._ask("POST", "/drain", None, _POLL)
 
     async def leave(self) -> None:
-        """Tells the core that no handover is to come, so that it stops at once when told to."""
+        """Tells the core that no handover is to come, so that it does not linger after SIGTERM."""
         with contextlib.suppress(CoreError):
             await self._ask("POST", "/leave", None, _POLL)
 
@@ -67,7 +77,82 @@ class CoreClient:
         except (aiohttp.ClientError, TimeoutError) as error:
             raise CoreError(f"does not answer ({type(error).__name__})") from error
         except ValueError as error:
-            raise CoreError("sent a report that cannot be read") from error
+            raise CoreError(f"sent a report that {_why_unreadable(error)}") from error
         if report.core != self._name:
             raise CoreError("has lost its address to another core")
         return report
+
+
+def _why_unreadable(error: ValueError) -> str:
+    details = error.errors() if isinstance(error, ValidationError) else []
+    versions = (d["msg"] for d in details if (d["loc"], d["type"]) == (("version",), "value_error"))
+    return next(versions, "cannot be read").removeprefix("Value error, ")
+
+
+class Answers(NamedTuple):
+    reports: dict[str, CoreReport]
+    errors: dict[str, str]  # by core: why the last request failed
+
+
+class CoreClients:
+    """Makes requests to all cores of a namespace at once, and keeps their latest reports."""
+
+    def __init__(self, session: aiohttp.ClientSession, backend: Backend) -> None:
+        self.reports: dict[str, CoreReport] = {}
+        self.clients: dict[str, CoreClient] = {}
+        self._session, self._backend = session, backend
+        self._errors: dict[str, str] = {}
+        self._answered: dict[str, tuple[float, Peer]] = {}  # when, and at which address
+        # The digest of the last plan that was pushed, and the digest that the core gave it. They
+        # differ when the core is of another version, and so knows fewer or more fields.
+        self._pushed: dict[str, tuple[str, str | None]] = {}
+
+    async def poll(self, layout: Layout, cores: Mapping[str, CoreState]) -> Answers:
+        addresses = {n: s.control for n, s in cores.items() if s.control and n in layout.pools}
+        backend = self._backend
+        tokens = {pool: backend.token(pool) for pool in set(layout.pools.values())}
+        self.clients = {
+            name: CoreClient(self._session, name, at, tokens[layout.pools[name]], backend.term)
+            for name, at in addresses.items()
+        }
+        self._errors = {}
+        self._answered = {n: a for n, a in self._answered.items() if a[1] == addresses.get(n)}
+        self.reports = {name: r for name, r in self.reports.items() if name in self._answered}
+        self._pushed = {name: p for name, p in self._pushed.items() if name in self._answered}
+        await asyncio.gather(*(self._poll(name, at) for name, at in addresses.items()))
+        return Answers(dict(self.reports), dict(self._errors))
+
+    async def push(self, plans: Mapping[str, CorePlan], configs: Mapping[str, str]) -> Answers:
+        """Sends each answering core its plan, unless it has that already."""
+        due = (plan for name, plan in plans.items() if name in self.reports and self._lacks(plan))
+        await asyncio.gather(*(self._push(plan, configs) for plan in due))
+        return Answers(dict(self.reports), dict(self._errors))
+
+    async def dismiss_unused(self, layout: Layout) -> None:
+        """Tells the cores that are no longer in the layout that they may stop."""
+        gone = {name: self.clients.pop(name) for name in self.clients.keys() - layout.pools.keys()}
+        await asyncio.gather(*(core.leave() for name, core in gone.items() if name in self.reports))
+
+    def _lacks(self, plan: CorePlan) -> bool:
+        running = self.reports[plan.core].plan
+        return running != plan.digest and self._pushed.get(plan.core) != (plan.digest, running)
+
+    async def _poll(self, name: str, at: Peer) -> None:
+        try:
+            self.reports[name] = await self.clients[name].report()
+            self._answered[name] = time.monotonic(), at
+        except CoreError as error:
+            slow = isinstance(error.__cause__, TimeoutError) and name in self._answered
+            if not slow or time.monotonic() - self._answered[name][0] > _GRACE_SECONDS:
+                self.reports.pop(name, None)
+                self._answered.pop(name, None)
+                self._errors[name] = str(error)
+
+    async def _push(self, plan: CorePlan, configs: Mapping[str, str]) -> None:
+        lacking = {e.config for e in plan.elements} - set(self.reports[plan.core].configs)
+        sent = {digest: configs[digest] for digest in lacking if digest in configs}
+        try:
+            self.reports[plan.core] = report = await self.clients[plan.core].push(plan, sent)
+            self._pushed[plan.core] = plan.digest, report.plan
+        except CoreError as error:
+            self._errors[plan.core] = str(error)

@@ -1,4 +1,8 @@
-"""The layout: all that has been decided for a namespace, as one value that is stored whole."""
+"""The layout: where each chain of a namespace is wanted, and where it runs.
+
+It is one frozen value, stored as JSON in the ConfigMap `coco-layout`. The names of its fields are
+part of that format.
+"""
 
 from collections.abc import Iterator
 from typing import Literal
@@ -10,25 +14,33 @@ from coco_elements.protocol.plan import ElementPlan, Route, Wire, engine_name, p
 
 
 def cores_in(pod: str, pool: Pool) -> list[str]:
-    """To the placer and the scaler, each CPU of a pod is a core."""
+    """The placer and the scaler treat each CPU of a pod as a core. These are their names."""
     return [engine_name(pod, number) for number in range(pool.cpus)]
 
 
 class Live(Wire):
-    """A placement that the cores have been told of."""
+    """A version of a chain, with the route that its cores have been sent."""
 
     placed: Assignment
     route: Route
     since: int  # the first epoch in which this version of the chain ran
 
 
-class Entry(Wire):
-    """An accepted chain. `wanted` goes live once all its cores answer."""
+class ChainEntry(Wire):
+    """An admitted chain. The rollout makes `wanted` live once all of its cores answer."""
 
     wanted: Assignment
     listen_port: int  # of the ingress; the egress has the next
     live: Live | None = None
-    previous: Live | None = None  # while it hands over to `live`
+    previous: Live | None = None  # set while it hands over to `live`
+
+    def wanting(self, wanted: Assignment) -> "ChainEntry":
+        return self.model_copy(update={"wanted": wanted})
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether it runs as it is wanted, with no handover under way."""
+        return not self.previous and self.live is not None and self.live.placed == self.wanted
 
     @property
     def routes(self) -> list[Route]:
@@ -54,14 +66,14 @@ class Layout(Wire):
     version: Literal[1] = 1
     prefix: str = "core"  # of core names
     model: CostModel = CostModel()
-    chains: dict[str, Entry] = {}
+    chains: dict[str, ChainEntry] = {}
     pools: dict[str, Pool] = {}  # by core
-    # Numbers are not reused soon, so that nothing late is taken for something new.
+    # Numbers are not reused soon, so that a late packet or report is never taken for a new one.
     next_core: int = 1
     next_epoch: int = 1
     next_port: int = 0
 
-    def with_chains(self, chains: dict[str, Entry], **changes: object) -> "Layout":
+    def with_chains(self, chains: dict[str, ChainEntry], **changes: object) -> "Layout":
         """A copy with these chains, and with no pod that none of them needs."""
         changed = self.model_copy(update={"chains": chains, **changes})
         used = {pod_of(core) for entry in chains.values() for core in entry.cores}

@@ -1,4 +1,4 @@
-"""The loop's settings."""
+"""The control loop's settings."""
 
 from dataclasses import dataclass, field
 

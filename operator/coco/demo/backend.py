@@ -48,9 +48,9 @@ class DemoBackend(LocalBackend):
         """The sender is in a pool of its own, and yet links to the cores."""
         return super().token(Pool())
 
-    async def release(self, layout: Layout) -> None:
+    async def remove_unused(self, layout: Layout) -> None:
         if not layout.pools:
-            await super().release(layout)
+            await super().remove_unused(layout)
 
 
 @contextlib.asynccontextmanager

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 from coco.api.profile import Cost
 from coco.api.units import parse_rate
-from coco.control.layout import Entry, Layout
+from coco.control.layout import ChainEntry, Layout
 from coco.demo.backend import CORES, SENDER
 from coco.manifests.resolve import Chain, Pool, Request, Step
 from coco.placement.assignment import Assignment, even_shares
@@ -60,7 +60,9 @@ def build(
     layout = Layout(
         # The paper keeps no headroom: a core is overloaded when it needs more than all of itself.
         model=CostModel(headroom=0, link_cost=per_mpps(link)),
-        chains={NAME: Entry(wanted=Assignment(chain=chain, home=home, shares=home), listen_port=0)},
+        chains={
+            NAME: ChainEntry(wanted=Assignment(chain=chain, home=home, shares=home), listen_port=0)
+        },
         # In a pool of its own, the sender is given no elements.
         pools={SENDER: Pool(image=SENDER), FIRST: Pool(), SECOND: Pool()},
         next_core=len(CORES),

@@ -113,7 +113,7 @@ async def _measure(machine: Machine, pps: float, seconds: int) -> dict[str, Core
                 for _ in range(round(1 / _POLL_SECONDS)):
                     await asyncio.sleep(_POLL_SECONDS)
                     await run.step()
-                reports.append(dict(loop.fleet.reports))
+                reports.append(dict(loop.cores.reports))
     found = (
         {core: readings.between(old[core], new[core]) for core in (FIRST, SECOND)}
         for old, new in pairwise(reports)
@@ -167,7 +167,7 @@ async def trial(machine: Machine, calibration: Calibration, policy: Policy) -> T
                 if now > _WARM_UP_SECONDS - BEFORE_SECONDS:
                     backend.requests = {NAME: request}
                 await run.step()
-                reports = [r.chains[NAME] for r in loop.fleet.reports.values() if NAME in r.chains]
+                reports = [r.chains[NAME] for r in loop.cores.reports.values() if NAME in r.chains]
                 sinks = [report.stages[EGRESS] for report in reports if EGRESS in report.stages]
                 before, arrived = arrived, sum((Counter(s.latencies) for s in sinks), Counter())
                 analyzers = [r.stages["analyzer"] for r in reports if "analyzer" in r.stages]
@@ -184,7 +184,7 @@ async def trial(machine: Machine, calibration: Calibration, policy: Policy) -> T
             totals = (await run.drain())[NAME]
             stages = (
                 s
-                for r in loop.fleet.reports.values()
+                for r in loop.cores.reports.values()
                 for c in r.chains.values()
                 for s in c.stages.values()
             )

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping
 
 from coco.api.status import ChainStatus, Endpoint, Problem
-from coco.control.backend import NO_QUOTA, Exposure, Observation, PortName
+from coco.control.backend import NO_QUOTA, NamespaceState, PortName, ServiceTarget
 from coco.control.decide.pod_replacement import NO_HANDOVER
 from coco.control.layout import Layout, cores_in
 from coco.kube import metrics
@@ -38,13 +38,13 @@ class KubeBackend:
     def empty(self) -> bool:
         return not any(self._objects[kind] for kind in WATCHED if kind.ours or kind == CHAINS)
 
-    async def observe(self) -> Observation:
+    async def observe(self) -> NamespaceState:
         objects = self._objects
         for kind in WATCHED:
             await objects.refresh(kind)
         await self._requests.maps.refresh()
         budget = quota.budget(objects[QUOTAS].values(), objects[PODS].values(), self._options)
-        return Observation(self._requests.read(), self._cores.states(), *budget)
+        return NamespaceState(self._requests.read(), self._cores.states(), *budget)
 
     async def load(self) -> tuple[Layout, dict[str, str]]:
         # New chains get new pod names, so they never wait for the pods of deleted ones.
@@ -66,7 +66,7 @@ class KubeBackend:
     def term(self) -> int:
         return self._term()
 
-    async def provide(
+    async def ensure_cores(
         self, layout: Layout, plans: Mapping[str, CorePlan], sizes: Mapping[str, PodSize]
     ) -> dict[str, Problem]:
         owners: dict[str, list[Assignment]] = defaultdict(list)
@@ -75,7 +75,7 @@ class KubeBackend:
                 owners[pod].append(entry.wanted)
         unguarded, problems = await self._guard(layout), dict[str, Problem]()
 
-        async def provide(plan: CorePlan) -> None:
+        async def ensure_cores(plan: CorePlan) -> None:
             pool, pod = layout.pools[plan.core], pod_of(plan.core)
             try:
                 await self._storage.store_plan(plan, [placed.chain for placed in owners[pod]])
@@ -92,7 +92,7 @@ class KubeBackend:
                 problem = Problem(reason, f"was refused: {error}")
                 problems.update(dict.fromkeys(cores_in(pod, pool), problem))
 
-        await for_each(plans.values(), provide)
+        await for_each(plans.values(), ensure_cores)
         return problems
 
     async def _guard(self, layout: Layout) -> ApiError | None:
@@ -110,11 +110,11 @@ class KubeBackend:
         return None
 
     async def expose(
-        self, layout: Layout, ports: Mapping[PortName, Exposure]
+        self, layout: Layout, ports: Mapping[PortName, ServiceTarget]
     ) -> dict[PortName, Endpoint | Problem]:
         return await services.expose(self._objects, layout, ports)
 
-    async def release(self, layout: Layout) -> None:
+    async def remove_unused(self, layout: Layout) -> None:
         await self._cores.keep_only(layout.pools)
         await self._storage.prune(layout)
 

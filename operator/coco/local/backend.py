@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from coco.api.status import ChainStatus, Endpoint, Problem
-from coco.control.backend import Exposure, Observation, PortName
+from coco.control.backend import NamespaceState, PortName, ServiceTarget
 from coco.control.layout import Layout
 from coco.local.process import LOOPBACK, CoreProcess
 from coco.manifests.resolve import Pool, Request
@@ -49,9 +49,9 @@ class LocalBackend:
         self._secret = secrets.token_hex(16)
         self._stopping: list[asyncio.Task[None]] = []
 
-    async def observe(self) -> Observation:
+    async def observe(self) -> NamespaceState:
         cores = {n: s for process in self.processes.values() for n, s in process.states.items()}
-        return Observation(self.requests, cores, self._budget)
+        return NamespaceState(self.requests, cores, self._budget)
 
     async def load(self) -> tuple[Layout, dict[str, str]]:
         return Layout(prefix=self._prefix), {}
@@ -65,7 +65,7 @@ class LocalBackend:
     def term(self) -> int:
         return 0
 
-    async def provide(
+    async def ensure_cores(
         self, layout: Layout, plans: Mapping[str, CorePlan], sizes: Mapping[str, PodSize]
     ) -> dict[str, Problem]:
         """A Shared core has no size here, since a CFS quota needs root."""
@@ -81,11 +81,11 @@ class LocalBackend:
         return {}
 
     async def expose(
-        self, layout: Layout, ports: Mapping[PortName, Exposure]
+        self, layout: Layout, ports: Mapping[PortName, ServiceTarget]
     ) -> dict[PortName, Endpoint | Problem]:
         return {n: Endpoint(address=self._address, port=p.listen_port) for n, p in ports.items()}
 
-    async def release(self, layout: Layout) -> None:
+    async def remove_unused(self, layout: Layout) -> None:
         for name in self.processes.keys() - layout.pools.keys():
             process = self.processes.pop(name)
             self.cpus.used.subtract(process.cpus)
@@ -98,5 +98,5 @@ class LocalBackend:
         """The caller reads them from the loop."""
 
     async def close(self) -> None:
-        await self.release(Layout())
+        await self.remove_unused(Layout())
         await asyncio.gather(*self._stopping)

@@ -88,7 +88,7 @@ class Run:
         """Returns the seconds until the next step is due."""
         pause = min(await asyncio.gather(*(loop.step() for loop in self.loops.values())))
         for namespace, loop in self.loops.items():
-            for report in loop.fleet.reports.values():
+            for report in loop.cores.reports.values():
                 self._last[namespace, report.incarnation] = report.chains
             for name, status in loop.statuses.items():
                 ready = status.condition("Ready")
@@ -141,7 +141,7 @@ class Run:
         while True:
             for loop in self.loops.values():
                 with contextlib.suppress(CoreError):  # The next step says what became of it.
-                    await asyncio.gather(*(core.drain() for core in loop.fleet.clients.values()))
+                    await asyncio.gather(*(core.drain() for core in loop.cores.clients.values()))
             await self.step()
             totals = self.totals()
             if all(chain.balanced for chain in totals.values()):

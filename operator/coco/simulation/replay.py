@@ -12,7 +12,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from coco.control.decide import scaler_adapter
-from coco.control.decide.admission import decide
+from coco.control.decide.admission import admit
 from coco.control.layout import Layout
 from coco.control.settings import Settings
 from coco.manifests.resolve import Request
@@ -69,7 +69,7 @@ class _Replay:
         self._layout, self._budget, self._settings = layout, budget, settings
         self._scaler = Scaler(settings.policy)
         self._paused = paused
-        self._situation = scaler_adapter.situation(layout, budget, paused)
+        self._situation = scaler_adapter.scaler_input(layout, budget, paused)
         self._high = Thresholds.of(layout.model).high
         self._least_change = _GRAIN * min(e.wanted.chain.load.mbps for e in layout.chains.values())
         self._running = Allocation.at_declared_load(
@@ -97,7 +97,7 @@ class _Replay:
             if len(outcome.pools) > len(self._layout.pools):
                 self._started_at = now + START_SECONDS
             self._layout = scaler_adapter.apply(self._layout, outcome)
-            self._situation = scaler_adapter.situation(self._layout, self._budget, self._paused)
+            self._situation = scaler_adapter.scaler_input(self._layout, self._budget, self._paused)
             self.result.decisions.update(decision.reason for decision in outcome.decisions)
             self._steady_since = now
         allocation = self._scaler.allocation
@@ -139,7 +139,7 @@ def simulate(
     requests: Mapping[str, Request], series: Sequence[Point], budget: int | None, settings: Settings
 ) -> Result:
     """Every chain of the namespace gets the series. Raises NoRoom."""
-    layout, refused = decide(Layout(), requests, budget, settings)
+    layout, refused = admit(Layout(), requests, budget, settings)
     for name, problem in refused.items():
         raise NoRoom(f"chain {name}: {problem.message}")
     paused = {name for name, request in requests.items() if request.paused}

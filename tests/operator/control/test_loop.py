@@ -55,7 +55,7 @@ async def started():
             yield run, backend, session
             totals = (await run.drain())["c"]
             assert (totals.packets_out, totals.drops) == (totals.packets_in, {})
-            reports = run.loops[""].fleet.reports.values()
+            reports = run.loops[""].cores.reports.values()
             stages = [s for r in reports for c in r.chains.values() for s in c.stages.values()]
             assert not any("reordered" in stage.events for stage in stages)
         finally:
@@ -99,12 +99,17 @@ def test_load_that_rises_and_falls_is_followed_without_loss():
     asyncio.run(scenario())
 
 
+async def progress(clients):
+    reports = [(await client.report()).chains["c"] for client in clients.clients.values()]
+    return {(report.epoch, report.settled) for report in reports}
+
+
 @pytest.mark.parametrize("told", [0, 1, 2])
 def test_an_operator_that_dies_in_a_handover_leaves_it_for_the_next(told):
     async def scenario():
         async with started() as (run, backend, session):
-            fleet = run.loops[""].fleet
-            push = fleet.push
+            clients = run.loops[""].cores
+            push = clients.push
 
             async def die_while_pushing(plans, configs):
                 entry = backend.stored[0].chains["c"]
@@ -113,17 +118,16 @@ def test_an_operator_that_dies_in_a_handover_leaves_it_for_the_next(told):
                 await push(dict(list(plans.items())[:told]), configs)
                 raise SystemError
 
-            backend.requests, fleet.push = sending(3), die_while_pushing
+            backend.requests, clients.push = sending(3), die_while_pushing
             with pytest.raises(SystemError):
                 await until(run, lambda: False)
-            await asyncio.sleep(1)
-            chains = [(await client.report()).chains["c"] for client in fleet.clients.values()]
-            assert len({report.epoch for report in chains}) == 1
-            assert {report.settled for report in chains} == {
-                0: {True},
-                1: {True, False},
-                2: {True},
-            }[told]
+            entry = backend.stored[0].chains["c"]
+            # With no operator, the cores change their route only if all of them have the plan.
+            epoch = (entry.live if told == 2 else entry.previous).route.epoch
+            expected = {(epoch, True), (epoch, told != 1)}
+            async with asyncio.timeout(60):
+                while await progress(clients) != expected:  # noqa: ASYNC110
+                    await asyncio.sleep(0.01)
             run.loops = {"": Loop(backend, SETTINGS, session)}
             await until(run, lambda: cores(run)["log"] == {"core-1"})
 

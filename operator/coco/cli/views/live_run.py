@@ -48,7 +48,7 @@ class _Rates:
 
     def _reports(self) -> dict[str, tuple[str, CoreReport]]:
         loops = self._run.loops.items()
-        return {core: (ns, r) for ns, loop in loops for core, r in loop.fleet.reports.items()}
+        return {core: (ns, r) for ns, loop in loops for core, r in loop.cores.reports.items()}
 
     def table(self) -> Table:
         table = terminal.table(
@@ -107,7 +107,7 @@ def _stages(run: Run, namespace: str, core: str) -> list[tuple[str, str]]:
 
 def _introduce(run: Run, console: Console) -> None:
     for namespace, loop in run.loops.items():
-        for core, report in sorted(loop.fleet.reports.items()):
+        for core, report in sorted(loop.cores.reports.items()):
             names = ", ".join(
                 f"{chain}{'' if step[0] == ':' else '/'}{step}"
                 for chain, step in _stages(run, namespace, core)

@@ -1,4 +1,4 @@
-"""Cuts the layout into a plan for each core."""
+"""Turns the layout into one plan for each core."""
 
 import math
 from collections import defaultdict
@@ -10,7 +10,7 @@ from coco.scaling.cpu_limits import Limits
 from coco_elements.protocol.plan import BUCKETS, ChainPlan, CorePlan, Cpu, Peer
 
 
-def fractions(placed: Assignment, step: str) -> dict[str, float]:
+def _fractions(placed: Assignment, step: str) -> dict[str, float]:
     """How much of a step's traffic each core has."""
     found: dict[str, float] = defaultdict(float)
     for share in placed.shares[step]:
@@ -18,11 +18,11 @@ def fractions(placed: Assignment, step: str) -> dict[str, float]:
     return found
 
 
-def claims(placed: Assignment, limits: Limits) -> dict[tuple[str, str], Cpu]:
-    """By step and core. Each keeps its profile's φ of the declared throughput."""
+def cpu_settings(placed: Assignment, limits: Limits) -> dict[tuple[str, str], Cpu]:
+    """By step and core. Each reserves what its profile says the declared throughput costs."""
     found = {}
     for step in placed.chain.steps:
-        for core, fraction in fractions(placed, step.name).items():
+        for core, fraction in _fractions(placed, step.name).items():
             cores = step.cost.cores(placed.chain.load.times(fraction))
             reserved = max(1, math.ceil(round(cores * 1000, 6))) / 1000
             limit = max(reserved, limits.get((placed.chain.name, step.name, core), 0))
@@ -36,8 +36,8 @@ def plans_for(layout: Layout, addresses: Mapping[str, Peer], limits: Limits) -> 
     for name, entry in sorted(layout.chains.items()):
         if not entry.live:
             continue
-        cpu = claims(entry.previous.placed, limits) if entry.previous else {}
-        cpu |= claims(entry.live.placed, limits)
+        cpu = cpu_settings(entry.previous.placed, limits) if entry.previous else {}
+        cpu |= cpu_settings(entry.live.placed, limits)
         for core in (cores := entry.running_cores):
             peers[core] |= cores - {core}
             plan = ChainPlan(

@@ -1,35 +1,41 @@
-"""Decides which version of each chain is to run, and where.
+"""Decides which version of each chain is to run, and reserves cores for it.
 
-A change that cannot be had is refused with its cause, and the chain's last good version stays.
+A change that cannot be admitted is refused with its cause, and the chain's last good version stays.
+That also holds when the cause is a bug in the placer: it stalls only the chain that triggers it.
 """
 
-from collections import defaultdict
+import logging
 from collections.abc import Iterator, Mapping
-from itertools import cycle, islice
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from coco.api.status import Problem
 from coco.control.decide import reservations
-from coco.control.layout import Entry, Layout
+from coco.control.layout import Layout
 from coco.control.settings import Settings
 from coco.manifests import validation_errors
-from coco.manifests.resolve import Chain, Pool, Request
+from coco.manifests.resolve import Chain, Request
 from coco.manifests.shared_elements import find_conflict
-from coco.placement.assignment import Assignment
 from coco.placement.cost_model import NoRoom
 from coco.placement.solver.time_limit import Clock, TimeLimit
 
+log = logging.getLogger(__name__)
 Chains = Mapping[str, Chain]
-# When so many new chains have not fitted a pool, only smaller ones are still tried.
+NO_ROOM = "NoRoom"
+# Once so many new chains have found no room in a pool, only smaller ones are still tried.
 _TRIES = 4
+_NOT_TRIED = Problem(
+    NO_ROOM, "no room was found for an older chain that needs no more (not proven for this one)"
+)
 
 
-class Decision(NamedTuple):
+class Admission(NamedTuple):
     layout: Layout
     refused: dict[str, Problem]
 
 
 def without_deleted(layout: Layout, requests: Mapping[str, Request]) -> Layout:
+    """A chain that was deleted and created again counts as deleted too."""
     kept = {
         name: layout.chains[name]
         for name, request in requests.items()
@@ -38,97 +44,128 @@ def without_deleted(layout: Layout, requests: Mapping[str, Request]) -> Layout:
     return layout if len(kept) == len(layout.chains) else layout.with_chains(kept)
 
 
-def decide(
+def admit(
     layout: Layout,
     requests: Mapping[str, Request],
     budget: int | None,
     settings: Settings,
     clock: Clock | None = None,
-) -> Decision:
-    """`requests` come oldest first, which is who wins when not all can."""
+) -> Admission:
+    """The requests come oldest first, and older ones win when not all can be admitted."""
     layout = without_deleted(layout, requests)
     running = {n: layout.chains[n].wanted.chain for n in requests if n in layout.chains}
-    refused = {
-        name: validation_errors.summary(r.problems) for name, r in requests.items() if r.problems
-    }
-    changes = {n: r.chain for n, r in requests.items() if r.chain and r.chain != running.get(n)}
-    changes = _without_conflicts(running, changes, refused)
-    adoption = _Adoption(layout, budget, settings, clock)
-    adoption.take(list(_batches(running, changes)), settings.solve_seconds)
-    return Decision(adoption.layout, refused | adoption.refused)
+    changes, conflicts = _without_conflicts(running, _changes(layout, requests))
+    start = _Progress(layout, _invalid(requests) | conflicts)
+    search = _Bisection(budget, settings, clock)
+    done = search.admit(start, list(_batches(running, changes)), settings.solve_seconds)
+    return Admission(done.layout, done.refused)
 
 
-class _Adoption:
-    """Takes all changes at once if they fit, and else half by half."""
+def refuse_changes(layout: Layout, requests: Mapping[str, Request], bug: Exception) -> Admission:
+    """For when `admit` itself has raised. Running chains must still be scaled and repaired."""
+    refused = dict.fromkeys(_changes(layout, requests), _placement_failed(bug))
+    return Admission(layout, _invalid(requests) | refused)
 
-    def __init__(
-        self, layout: Layout, budget: int | None, settings: Settings, clock: Clock | None
-    ) -> None:
-        self.layout = layout
-        self.refused: dict[str, Problem] = {}
-        self._budget, self._settings, self._clock = budget, settings, clock
-        self._misfits: dict[Pool, list[float]] = defaultdict(list)  # the needs of new chains
 
-    def take(self, batches: list[Chains], seconds: float) -> None:
-        if batches and not (batches := [batch for batch in batches if not self._hopeless(batch)]):
-            return
+def _invalid(requests: Mapping[str, Request]) -> dict[str, Problem]:
+    return {n: validation_errors.summary(r.problems) for n, r in requests.items() if r.problems}
+
+
+def _changes(layout: Layout, requests: Mapping[str, Request]) -> dict[str, Chain]:
+    wanted = {name: entry.wanted.chain for name, entry in layout.chains.items()}
+    return {n: r.chain for n, r in requests.items() if r.chain and r.chain != wanted.get(n)}
+
+
+def _placement_failed(bug: Exception) -> Problem:
+    log.error("a chain cannot be placed", exc_info=bug)
+    return Problem.from_bug("PlacementFailed", bug)
+
+
+class _Progress(NamedTuple):
+    layout: Layout
+    refused: dict[str, Problem]
+    too_large: tuple[Chain, ...] = ()  # the new chains for which the placer found no room
+
+
+@dataclass(frozen=True)
+class _Bisection:
+    """Admits all changes at once if it can, and otherwise each half of them in turn."""
+
+    budget: int | None
+    settings: Settings
+    clock: Clock | None
+
+    def admit(self, progress: _Progress, batches: list[Chains], seconds: float) -> _Progress:
+        """With no batches, it only places the running chains again under a new cost model."""
+        layout, refused, too_large = progress
+        hopeless = {n for batch in batches for n, c in batch.items() if _is_hopeless(c, progress)}
+        refused = refused | dict.fromkeys(hopeless, _NOT_TRIED)
+        batches = [batch for batch in batches if hopeless.isdisjoint(batch)]
+        if hopeless and not batches:
+            return _Progress(layout, refused, too_large)
         changes = {name: chain for batch in batches for name, chain in batch.items()}
-        running = {name: entry.wanted.chain for name, entry in self.layout.chains.items()}
-        if changes and (conflict := find_conflict((running | changes).values())):
-            problems = {name: conflict.problem(name) for name in changes}
-        else:
-            try:
-                time_limit = TimeLimit(seconds, self._clock)
-                self.layout = _adopt(self.layout, changes, self._budget, self._settings, time_limit)
-                return
-            except NoRoom as error:
-                problems = dict.fromkeys(changes, Problem("NoRoom", str(error)))
+        result = self._try(layout, changes, seconds)
+        if isinstance(result, Layout):
+            return _Progress(result, refused, too_large)
         if len(batches) > 1:
-            for half in (batches[: len(batches) // 2], batches[len(batches) // 2 :]):
-                self.take(half, self._settings.solve_seconds / 5)
-            return
-        self.refused |= problems
-        for name, chain in changes.items():
-            if name not in running and problems[name].reason == "NoRoom":
-                self._misfits[chain.pool].append(_need(chain))
+            progress, middle = _Progress(layout, refused, too_large), len(batches) // 2
+            for half in (batches[:middle], batches[middle:]):
+                progress = self.admit(progress, half, self.settings.solve_seconds / 5)
+            return progress
+        new = (name for name in changes if name not in layout.chains)
+        too_large += tuple(changes[name] for name in new if result[name].reason == NO_ROOM)
+        return _Progress(layout, refused | result, too_large)
 
-    def _hopeless(self, batch: Chains) -> bool:
-        name, chain = next(iter(batch.items()))
-        misfits = self._misfits[chain.pool]
-        if name in self.layout.chains or len(misfits) < _TRIES or _need(chain) < min(misfits):
-            return False
-        text = "no room was found for an older chain that needs no more (not proven for this one)"
-        self.refused[name] = Problem("NoRoom", text)
-        return True
+    def _try(self, layout: Layout, changes: Chains, seconds: float) -> Layout | dict[str, Problem]:
+        """The layout with all these changes, or why each is refused."""
+        chains = {name: entry.wanted.chain for name, entry in layout.chains.items()} | dict(changes)
+        try:
+            if changes and (conflict := find_conflict(chains.values())):
+                return {name: conflict.problem(name) for name in changes}
+            time_limit = TimeLimit(seconds, self.clock)
+            return reservations.reserve(layout, changes, self.budget, self.settings, time_limit)
+        except NoRoom as error:
+            return dict.fromkeys(changes, Problem(NO_ROOM, str(error)))
+        except Exception as bug:
+            return dict.fromkeys(changes, _placement_failed(bug))
 
 
-def _need(chain: Chain) -> float:
+def _is_hopeless(chain: Chain, progress: _Progress) -> bool:
+    """Spares a solve for each of many new chains once the pool is evidently full."""
+    alike = [other for other in progress.too_large if other.pool == chain.pool]
+    if chain.name in progress.layout.chains or len(alike) < _TRIES:
+        return False
+    return _cpu_needed(chain) >= min(map(_cpu_needed, alike))
+
+
+def _cpu_needed(chain: Chain) -> float:
     return sum(step.cost.cores(chain.load) for step in chain.steps)
 
 
-def _without_conflicts(
-    running: Chains, changes: Chains, refused: dict[str, Problem]
-) -> dict[str, Chain]:
-    """Takes changes back until the chains agree: new chains before edits, the youngest first."""
-    accepted, losers = dict(changes), {}
+def _without_conflicts(running: Chains, changes: Chains) -> tuple[Chains, dict[str, Problem]]:
+    """Refuses changes until all chains agree about their shared elements.
+
+    New chains are refused before edits, and younger ones before older ones.
+    """
+    accepted, set_aside, refused = dict(changes), {}, {}
     while conflict := find_conflict({**running, **accepted}.values()):
-        suspects = [name for name in reversed(accepted) if name in conflict.chains]
-        if not suspects:
+        involved = [name for name in reversed(accepted) if name in conflict.chains]
+        if not involved:
             break
-        loser = max(suspects, key=lambda name: name not in running)
-        losers[loser] = accepted.pop(loser)
-    # A loser may have lost only to a change that was itself taken back.
-    for name in (name for name in changes if name in losers):
+        name = max(involved, key=lambda name: name not in running)
+        set_aside[name] = accepted.pop(name)
+    # A change may have conflicted only with another that was set aside later.
+    for name in (name for name in changes if name in set_aside):
         others = {n: chain for n, chain in {**running, **accepted}.items() if n != name}
-        if conflict := find_conflict([*others.values(), losers[name]]):
+        if conflict := find_conflict([*others.values(), set_aside[name]]):
             refused[name] = conflict.problem(name)
         else:
-            accepted[name] = losers[name]
-    return {name: chain for name, chain in changes.items() if name in accepted}
+            accepted[name] = set_aside[name]
+    return {name: chain for name, chain in changes.items() if name in accepted}, refused
 
 
 def _batches(running: Chains, changes: Chains) -> Iterator[Chains]:
-    """The changes one by one, edits first. Edits that share elements may only work together."""
+    """The changes one by one, edits first. Edits that share an element stay in one batch."""
     edits = {name: chain for name, chain in changes.items() if name in running}
     while edits:
         batch: dict[str, Chain] = {}
@@ -141,52 +178,3 @@ def _batches(running: Chains, changes: Chains) -> Iterator[Chains]:
             ]
         yield batch
     yield from ({name: chain} for name, chain in changes.items() if name not in running)
-
-
-def _adopt(
-    layout: Layout, changes: Chains, budget: int | None, settings: Settings, time_limit: TimeLimit
-) -> Layout:
-    """Raises NoRoom."""
-    chains = {name: entry.wanted.chain for name, entry in layout.chains.items()} | dict(changes)
-    steady = {
-        name
-        for name, entry in layout.chains.items()
-        if layout.model == settings.model
-        and (
-            name not in changes
-            or entry.wanted.chain.placement_inputs == changes[name].placement_inputs
-        )
-    }
-    home = {name: entry.wanted.home for name, entry in layout.chains.items()}
-    if len(steady) < len(chains):
-        try:
-            layout, home = reservations.find(
-                layout, chains, steady, budget, settings.model, time_limit
-            )
-        except NoRoom:
-            # A new cost model that the running chains do not fit must not hold up their edits.
-            if layout.model == settings.model or any(
-                name not in layout.chains
-                or layout.chains[name].wanted.chain.placement_inputs != chain.placement_inputs
-                for name, chain in changes.items()
-            ):
-                raise
-    entries, ports = {}, _free_ports(layout, settings.listen_ports)
-    next_port = layout.next_port
-    for name, chain in chains.items():
-        placed = Assignment(chain=chain, home=home[name], shares=home[name])
-        if entry := layout.chains.get(name):
-            if name in steady and entry.wanted.home == home[name]:
-                placed = placed.model_copy(update={"shares": entry.wanted.shares})
-            entries[name] = entry.model_copy(update={"wanted": placed})
-        elif (port := next(ports, None)) is None:
-            raise NoRoom(f"a namespace can have {len(settings.listen_ports)} chains")
-        else:
-            entries[name], next_port = Entry(wanted=placed, listen_port=port), port + 1
-    return layout.with_chains(entries, next_port=next_port)
-
-
-def _free_ports(layout: Layout, ports: range) -> Iterator[int]:
-    taken = {entry.listen_port for entry in layout.chains.values()}
-    start = sum(port < layout.next_port for port in ports)
-    return (p for p in islice(cycle(ports), start, start + len(ports)) if p not in taken)

@@ -1,100 +1,113 @@
-"""Runs `decide` beside the loop, which meanwhile goes on scaling and healing what runs."""
+"""Runs admission on a thread, so that scaling and repairs go on during a long solve."""
 
 import asyncio
-import logging
+import contextlib
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator, Mapping
 from concurrent.futures import Future
 from typing import NamedTuple
 
 from coco.api.status import Problem
-from coco.control.decide.admission import Decision, decide, without_deleted
+from coco.control.decide import admission
 from coco.control.decide.rebase import rebase
 from coco.control.layout import Layout
 from coco.control.settings import Settings
+from coco.control.steps import Decision
 from coco.manifests.resolve import Request
 
-log = logging.getLogger(__name__)
-# Most decisions take less, and are then acted on in the same pass.
-_PATIENCE_SECONDS = 0.1
-# Only a decision that takes longer is worth a write to each of its chains' statuses.
-_SLOW_SECONDS = 5
+# Most admissions take less time than this, and are then acted on in the same pass.
+_WAIT_SECONDS = 0.1
 
 
-class _Question(NamedTuple):
-    requests: list[tuple[str, Request]]
+class Admitted(NamedTuple):
+    layout: Layout
+    configs: Mapping[str, str]
+    refused: dict[str, Problem]
+    pending: set[str]  # chains whose latest request has no answer yet
+    placing_seconds: float | None
+
+
+class _Input(NamedTuple):
+    requests: list[tuple[str, Request]]  # a list, since their order matters
     budget: int | None
 
 
 class _Job(NamedTuple):
-    question: _Question
-    layout: Layout
-    answer: Future[Decision]
+    input: _Input
+    layout: Layout  # that it started from
+    started: float
+    result: Future[admission.Admission]
 
 
-def _decide_or_refuse(
-    layout: Layout, requests: Mapping[str, Request], budget: int | None, settings: Settings
-) -> Decision:
-    """A fault of ours costs the changes, and must not keep what runs from healing."""
-    try:
-        return decide(layout, requests, budget, settings, time.monotonic)
-    except Exception as error:
-        log.exception("the chains cannot be placed")
-        why = Problem("PlacementFailed", f"a fault in coco-sfc, see its log: {error!r}"[:500])
-        running = {name: entry.wanted.chain for name, entry in layout.chains.items()}
-        changed = (n for n, r in requests.items() if not r.chain or r.chain != running.get(n))
-        return Decision(layout, dict.fromkeys(changed, why))
+class BackgroundAdmission:
+    """Runs one admission at a time, and only when the requests or the budget have changed."""
 
-
-def _in_thread(function: Callable[[], Decision]) -> Future[Decision]:
-    """Not the shared pool, where other namespaces would queue behind it and exit would wait."""
-    future: Future[Decision] = Future()
-    threading.Thread(target=lambda: future.set_result(function()), daemon=True).start()
-    return future
-
-
-class Decider:
     def __init__(self, settings: Settings) -> None:
-        self.refused: dict[str, Problem] = {}
-        self.pending: set[str] = set()  # chains whose latest request has no answer yet
         self._settings = settings
-        self._answered = _Question([], -1)
         self._job: _Job | None = None
-        self._began = 0.0
-
-    @property
-    def busy(self) -> bool:
-        return self._job is not None
-
-    @property
-    def slow(self) -> bool:
-        return self.busy and time.monotonic() - self._began > _SLOW_SECONDS
+        self._answered: _Input | None = None
+        self._refused: dict[str, Problem] = {}
 
     async def step(
-        self, layout: Layout, requests: Mapping[str, Request], budget: int | None
-    ) -> tuple[Layout, list[Request]]:
-        """Also returns the requests that it has just answered."""
-        question, taken = _Question(list(requests.items()), budget), []
-        if not self._job and question != self._answered:
-            start, asked = layout, dict(requests)
-            answer = _in_thread(lambda: _decide_or_refuse(start, asked, budget, self._settings))
-            self._job, self._began = _Job(question, start, answer), time.monotonic()
-            end = self._began + _PATIENCE_SECONDS
-            while not answer.done() and time.monotonic() < end:  # noqa: ASYNC110
+        self, last: Decision, requests: Mapping[str, Request], budget: int | None
+    ) -> Admitted:
+        layout, configs = last.layout, last.configs
+        current = _Input(list(requests.items()), budget)
+        if not self._job and current != self._answered:
+            self._job = job = self._start(current, layout)
+            deadline = job.started + _WAIT_SECONDS
+            while not job.result.done() and time.monotonic() < deadline:  # noqa: ASYNC110
                 await asyncio.sleep(0.002)
-        if (job := self._job) and job.answer.done():
-            self._job = None
-            decided, self.refused = job.answer.result()
-            layout, self._answered = rebase(job.layout, decided, layout), job.question
-            taken = [request for _, request in job.question.requests]
-        answered = dict(self._answered.requests)
-        self.pending = {name for name, request in requests.items() if answered.get(name) != request}
-        # What a successor finds stored is answered already, unless the request has changed since.
-        self.pending -= {
-            name
-            for name in self.pending & layout.chains.keys()
-            if layout.chains[name].wanted.chain == requests[name].chain
-        }
-        self.refused = {n: p for n, p in self.refused.items() if answered[n] == requests.get(n)}
-        return without_deleted(layout, requests), taken
+        if self._job and self._job.result.done():
+            job, self._job = self._job, None
+            decided, self._refused = job.result.result()
+            layout, self._answered = rebase(job.layout, decided, layout), job.input
+            configs = _configs_in_use(layout, configs, job.input)
+        answered = dict(self._answered.requests) if self._answered else {}
+        changed = {name for name, request in requests.items() if answered.get(name) != request}
+        return Admitted(
+            layout=admission.without_deleted(layout, requests),
+            configs=configs,
+            refused={n: p for n, p in self._refused.items() if n in requests and n not in changed},
+            # What a new leader finds stored needs no answer, unless its request has changed since.
+            pending={
+                name
+                for name in changed
+                if name not in layout.chains
+                or layout.chains[name].wanted.chain != requests[name].chain
+            },
+            placing_seconds=time.monotonic() - self._job.started if self._job else None,
+        )
+
+    @contextlib.contextmanager
+    def redo_on_error(self) -> Iterator[None]:
+        """An error in the block loses the layout that `step` gave, so admission must run again."""
+        try:
+            yield
+        except Exception:
+            self._answered = None
+            raise
+
+    def _start(self, given: _Input, layout: Layout) -> _Job:
+        """Uses a thread of its own. In a shared pool, other namespaces would queue behind it."""
+        job = _Job(given, layout, time.monotonic(), Future())
+        requests, budget = dict(given.requests), given.budget
+
+        def run() -> None:
+            try:
+                result = admission.admit(layout, requests, budget, self._settings, time.monotonic)
+            except Exception as bug:
+                result = admission.refuse_changes(layout, requests, bug)
+            job.result.set_result(result)
+
+        threading.Thread(target=run, daemon=True).start()
+        return job
+
+
+def _configs_in_use(layout: Layout, configs: Mapping[str, str], given: _Input) -> dict[str, str]:
+    known = dict(configs)
+    for _, request in given.requests:
+        known |= request.configs
+    used = {digest for entry in layout.chains.values() for digest in entry.configs}
+    return {digest: text for digest, text in known.items() if digest in used}

@@ -1,9 +1,9 @@
-"""Orders moves: a chain goes to a core only when those that are leaving it have made room."""
+"""Orders moves, so that a chain goes to a core only after those that leave it have made room."""
 
 from collections import defaultdict
 from collections.abc import Collection, Mapping
 
-from coco.control.layout import Entry, Layout
+from coco.control.layout import ChainEntry, Layout
 from coco.placement.assignment import Assignment, cores_of
 from coco.placement.cost_model import SLACK
 from coco.scaling.model.allocation import Allocation
@@ -13,13 +13,13 @@ Loads = Mapping[str, float]
 
 
 def _loads(layout: Layout, placed: Assignment) -> Loads:
-    """Its reservation on each core, with links."""
+    """The CPU that a chain reserves on each core, its links included."""
     pools = {core: layout.pools[core] for core in cores_of(placed.shares)}
     return Allocation.at_declared_load({placed.chain.name: placed}, pools, layout.model).loads
 
 
-def _held(layout: Layout, entry: Entry) -> Loads:
-    """In a handover its packets are on one route or the other."""
+def _held(layout: Layout, entry: ChainEntry) -> Loads:
+    """The CPU that a chain has now. In a handover, it needs the larger of its two routes'."""
     found: dict[str, float] = defaultdict(float)
     for live in filter(None, (entry.previous, entry.live)):
         for core, load in _loads(layout, live.placed).items():
@@ -27,10 +27,10 @@ def _held(layout: Layout, entry: Entry) -> Loads:
     return found
 
 
-def may_move(layout: Layout, entries: Mapping[str, Entry], ready: Collection[str]) -> set[str]:
+def may_move(layout: Layout, entries: Mapping[str, ChainEntry], ready: Collection[str]) -> set[str]:
     """Those of the `ready` chains that can go to where they are wanted, now.
 
-    Chains that each wait for the other's room trade places in one step.
+    Chains that each wait for the other to leave swap places in one step.
     """
     leaving = {
         core
@@ -47,7 +47,7 @@ def may_move(layout: Layout, entries: Mapping[str, Entry], ready: Collection[str
     high, now, limits = Thresholds.of(layout.model).high, {}, {}
     for core in contested:
         now[core] = sum(loads.get(core, 0) for loads in held.values())
-        # Where the end state is fuller than that, waiting would never end.
+        # If the core will end up above the threshold anyway, waiting for less would never end.
         limits[core] = max(high, sum(loads.get(core, 0) for loads in wanted.values()) + SLACK)
 
     def change(name: str, core: str) -> float:
@@ -62,11 +62,11 @@ def may_move(layout: Layout, entries: Mapping[str, Entry], ready: Collection[str
             now |= {core: now[core] + change(name, core) for core in gains(name)}
         else:
             blocked.append(name)
-    together = list(blocked)
+    swapped = list(blocked)
     while full := {
         core
-        for core in {core for name in together for core in gains(name)}
-        if now[core] + sum(change(name, core) for name in together) > limits[core]
+        for core in {core for name in swapped for core in gains(name)}
+        if now[core] + sum(change(name, core) for name in swapped) > limits[core]
     }:
-        together = [name for name in together if full.isdisjoint(gains(name))]
-    return set(ready).difference(blocked).union(together)
+        swapped = [name for name in swapped if full.isdisjoint(gains(name))]
+    return set(ready).difference(blocked).union(swapped)

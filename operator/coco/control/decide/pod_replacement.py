@@ -1,19 +1,38 @@
-"""Takes chains off pods that must go: evicted, on a lost node, crashing, or of an old version.
+"""Moves chains off pods that must go: deleted, on a lost node, crashing, or from before an upgrade.
 
-Such a pod gets a successor under a new name, and the rollout hands over to it like to any other.
+Such a pod gets a successor under a new name, and the rollout hands over to that as to any new core.
 """
 
 from collections.abc import Collection, Mapping
+from typing import NamedTuple
 
 from coco.api.status import Problem
 from coco.control.backend import NO_CAPACITY, NO_QUOTA, CoreState
-from coco.control.layout import Entry, Layout, cores_in
+from coco.control.decide.rollout import startable
+from coco.control.layout import Layout, cores_in
+from coco.control.steps import Observation
 from coco.placement.assignment import cores_of
 from coco.scaling.events import Event
 from coco_elements.protocol.plan import pod_of
 
 REPLACED, NO_HANDOVER = "CoreReplaced", "NoHandover"
+OVER_BUDGET = Problem(NO_QUOTA, "waits for room in the core budget")
 _OUTDATED = "is from before an upgrade"
+
+
+class Replaced(NamedTuple):
+    layout: Layout
+    events: list[Event]
+    without_handover: set[str]  # chains that cannot wait for one
+
+
+def step(layout: Layout, observation: Observation) -> Replaced:
+    cores, answering = observation.cores, observation.reports
+    layout, replaced = replace(layout, cores, answering)
+    waiting = layout.pools.keys() - startable(layout, cores, observation.budget)
+    problems = dict(observation.core_problems) | dict.fromkeys(waiting, OVER_BUDGET)
+    layout, lost = give_up(layout, cores, answering, problems)
+    return Replaced(layout, replaced + lost, {name for event in lost for name in event.chains})
 
 
 def _wanted_pods(layout: Layout) -> set[str]:
@@ -21,14 +40,13 @@ def _wanted_pods(layout: Layout) -> set[str]:
     return {pod_of(core) for p in wanted for core in cores_of(p.home) | cores_of(p.shares)}
 
 
-def _at_rest(entry: Entry) -> bool:
-    return not entry.previous and entry.live is not None and entry.live.placed == entry.wanted
-
-
 def _next_outdated(
     layout: Layout, cores: Mapping[str, CoreState], answering: Collection[str]
 ) -> list[str]:
-    """Those that carry nothing, and one more once the last has gone and its successor runs."""
+    """The outdated pods to replace now: all idle ones, or else the next busy one.
+
+    A busy pod waits until the one before it has gone and its successor answers.
+    """
     outdated = sorted({pod_of(core) for core, state in cores.items() if state.outdated})
     if not outdated:
         return []
@@ -38,13 +56,14 @@ def _next_outdated(
     starting = (core for core in running if core not in answering and pod_of(core) not in outdated)
     if not wanted.issuperset(outdated) or any(starting):
         return idle
-    moving = {pod_of(c) for e in layout.chains.values() if not _at_rest(e) for c in e.cores}
+    moving = {pod_of(c) for e in layout.chains.values() if not e.is_settled for c in e.cores}
     return idle or [pod for pod in outdated if pod not in moving][:1]
 
 
 def replace(
     layout: Layout, cores: Mapping[str, CoreState], answering: Collection[str]
 ) -> tuple[Layout, list[Event]]:
+    """Gives each pod that must go a successor, and makes its chains wanted there."""
     reasons = dict.fromkeys(_next_outdated(layout, cores, answering), _OUTDATED)
     reasons |= {pod_of(core): state.leaving for core, state in cores.items() if state.leaving}
     made = []
@@ -52,7 +71,7 @@ def replace(
         pool, successor = layout.pools[pod], f"{layout.prefix}-{layout.next_core}"
         names = dict(zip(cores_in(pod, pool), cores_in(successor, pool), strict=True))
         moved = {
-            name: entry.model_copy(update={"wanted": wanted})
+            name: entry.wanting(wanted)
             for name, entry in layout.chains.items()
             if (wanted := entry.wanted.renamed(names)) != entry.wanted
         }
@@ -71,9 +90,10 @@ def give_up(
     answering: Collection[str],
     problems: Mapping[str, Problem],
 ) -> tuple[Layout, list[Event]]:
-    """Says which chains cannot wait for a handover: the old pod is dead, or in the new one's way.
+    """Makes an Event for each chain that must move without a handover, and so loses its flows.
 
-    A pod that is only outdated runs on while its successor fails for any other reason.
+    That is so when the old pod is dead, or when its successor cannot start. A pod that is only
+    outdated gives way to a successor that lacks a CPU. It runs on if the successor fails otherwise.
     """
     going = {core for core, state in cores.items() if state.leaving or state.outdated}
     entries, made = {}, []
@@ -88,9 +108,9 @@ def give_up(
             if core not in answering and (must or problems[core].reason in (NO_CAPACITY, NO_QUOTA))
         ]
         if stuck and cores_of(wanted.home).isdisjoint(stuck):
-            # A replica can be done without.
+            # Only an extra replica is stuck, so the chain goes back to its reserved cores.
             wanted = wanted.model_copy(update={"shares": wanted.home})
-            entries[name] = entry.model_copy(update={"wanted": wanted})
+            entries[name] = entry.wanting(wanted)
         elif entry.live and entry.live.placed != wanted:
             whys = [f"{core} does not answer" for core in old if core not in answering]
             whys += [f"{core} {problems[core].message}" for core in stuck]

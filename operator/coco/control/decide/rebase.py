@@ -1,11 +1,11 @@
-"""Carries a decision over to a layout that has moved on while it was being made."""
+"""Applies the result of an admission to a layout that changed while the placer was at work."""
 
 from coco.control.layout import Layout
 from coco_elements.protocol.plan import pod_of
 
 
 def rebase(start: Layout, decided: Layout, now: Layout) -> Layout:
-    """Both `decided` and `now` come from `start`; `now` by scaling, rollouts and deletions."""
+    """Admission made `decided` from `start`. Scaling, rollouts and deletions made `now` from it."""
     if now is start:
         return decided
     # The scaler may have used the numbers that the placer gave its new pods.
@@ -24,7 +24,7 @@ def rebase(start: Layout, decided: Layout, now: Layout) -> Layout:
         wanted = entry.wanted.renamed(names)
         if before and current and entry.wanted.home == before.wanted.home:
             wanted = current.wanted.model_copy(update={"chain": wanted.chain})
-        entries[name] = (current or entry).model_copy(update={"wanted": wanted})
+        entries[name] = (current or entry).wanting(wanted)
     return now.with_chains(
         entries,
         pools=now.pools | {names.get(core, core): pool for core, pool in decided.pools.items()},

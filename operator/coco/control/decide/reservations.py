@@ -1,19 +1,72 @@
-"""Puts a namespace's chains to the placer, and gives the cores that it opens their names."""
+"""Reserves cores and UDP ports for changed chains, by putting the namespace to the placer."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from itertools import cycle, islice
 
-from coco.control.layout import Layout, cores_in
+from coco.control.decide.rollout import route_for
+from coco.control.layout import ChainEntry, Layout, cores_in
+from coco.control.settings import Settings
 from coco.manifests.resolve import Chain
 from coco.placement import affinity, graph
-from coco.placement.assignment import Shares, cores_of, even_shares
-from coco.placement.cost_model import CostModel
+from coco.placement.assignment import Assignment, Shares, cores_of, even_shares
+from coco.placement.cost_model import CostModel, NoRoom
 from coco.placement.incremental import place_incrementally
 from coco.placement.problem import Core, PlacementProblem
 from coco.placement.solver.time_limit import TimeLimit
 from coco_elements.protocol.plan import EGRESS, INGRESS, pod_of
 
 
-def find(
+def reserve(
+    layout: Layout,
+    changes: Mapping[str, Chain],
+    budget: int | None,
+    settings: Settings,
+    time_limit: TimeLimit,
+) -> Layout:
+    """The layout in which these versions of the chains are wanted. Raises NoRoom."""
+    before = {name: entry.wanted for name, entry in layout.chains.items()}
+    chains = {name: wanted.chain for name, wanted in before.items()} | dict(changes)
+    resized = {
+        name
+        for name, chain in changes.items()
+        if name not in before or before[name].chain.placement_inputs != chain.placement_inputs
+    }
+    steady = chains.keys() - resized if layout.model == settings.model else set()
+    reserved = {name: wanted.home for name, wanted in before.items()}
+    if len(steady) < len(chains):
+        try:
+            layout, reserved = _place(layout, chains, steady, budget, settings.model, time_limit)
+        except NoRoom:
+            # A new cost model that the running chains do not fit must not hold up their edits.
+            if resized:
+                raise
+    entries, ports = {}, _free_ports(layout, settings.listen_ports)
+    next_port = layout.next_port
+    for name, chain in chains.items():
+        # What the scaler has done to a chain stays for as long as its reservation does.
+        stays = name in steady and before[name].home == reserved[name]
+        shares = before[name].shares if stays else reserved[name]
+        wanted = Assignment(chain=chain, home=reserved[name], shares=shares)
+        if name in before:
+            entries[name] = layout.chains[name].wanting(wanted)
+        elif (port := next(ports, None)) is None:
+            raise NoRoom(f"a namespace can have {len(settings.listen_ports)} chains")
+        else:
+            entries[name], next_port = ChainEntry(wanted=wanted, listen_port=port), port + 1
+    for name in changes:
+        # A dry run. An error here refuses one chain; in the rollout it would stop every pass.
+        route_for(entries[name].wanted, entries[name].listen_port, layout.next_epoch)
+    return layout.with_chains(entries, next_port=next_port)
+
+
+def _free_ports(layout: Layout, ports: range) -> Iterator[int]:
+    """Starts after the port that was last handed out, so that none is reused soon."""
+    taken = {entry.listen_port for entry in layout.chains.values()}
+    start = sum(port < layout.next_port for port in ports)
+    return (p for p in islice(cycle(ports), start, start + len(ports)) if p not in taken)
+
+
+def _place(
     layout: Layout,
     chains: Mapping[str, Chain],
     steady: Collection[str],
@@ -21,16 +74,16 @@ def find(
     model: CostModel,
     time_limit: TimeLimit,
 ) -> tuple[Layout, dict[str, Shares]]:
-    """The layout with the cores that are needed, and each chain's home. Raises NoRoom.
+    """The layout with the cores that are needed, and where each chain's reservation is.
 
-    `steady` chains need what they needed before.
+    The `steady` chains need as much CPU as before, and are moved only for a good reason.
     """
     processing = graph.build(chains.values(), model)
     in_use = {pod_of(c) for entry in layout.chains.values() for c in cores_of(entry.wanted.home)}
-    if budget is not None:  # A budget that shrinks evicts nobody.
+    if budget is not None:  # A smaller budget never evicts a running chain.
         budget = max(budget, sum(layout.pools[pod].cpus for pod in in_use))
     problem = PlacementProblem(
-        processing, model.capacity, budget, *_whereabouts(layout, processing, steady)
+        processing, model.capacity, budget, *_current_cores(layout, processing, steady)
     )
     layout, names = _name_cores(layout, problem, place_incrementally(problem, time_limit).cores)
     cores: dict[str, dict[str, list[str]]] = {name: {} for name in chains}
@@ -41,16 +94,16 @@ def find(
         # A model that charges nothing for ports leaves them out.
         cores[name].setdefault(INGRESS, cores[name][chain.steps[1].name][:1])
         cores[name].setdefault(EGRESS, cores[name][chain.steps[-2].name][:1])
-    homes = {
+    reserved = {
         name: {step: even_shares(c) for step, c in steps.items()} for name, steps in cores.items()
     }
-    return layout.model_copy(update={"model": model}), homes
+    return layout.model_copy(update={"model": model}), reserved
 
 
-def _whereabouts(
+def _current_cores(
     layout: Layout, processing: graph.Graph, steady: Collection[str]
 ) -> tuple[dict[int, str], frozenset[int]]:
-    """Where each node is now, and which are to stay there."""
+    """The core that each node of the graph is on now, and the nodes that are to stay there."""
     previous: dict[int, str] = {}
     pinned: set[int] = set()
     for index, node in enumerate(processing.nodes):
@@ -72,7 +125,11 @@ def _whereabouts(
 def _name_cores(
     layout: Layout, problem: PlacementProblem, cores: list[Core]
 ) -> tuple[Layout, list[str]]:
-    """A new core gets a CPU that is free, best in its busiest peer's pod, or else a new pod."""
+    """Gives names to the cores that the placer has opened.
+
+    Each takes a free CPU of an existing pod, preferably the pod that it exchanges the most traffic
+    with. If there is none, it gets a new pod.
+    """
     names: dict[Core, str] = {core: core for core in cores if isinstance(core, str)}
     spare = [core for core in layout.pools if core not in names]
     known, number = dict(layout.pools), layout.next_core

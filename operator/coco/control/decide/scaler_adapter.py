@@ -1,25 +1,25 @@
-"""Puts a layout to the scaler, and its answer back into the layout."""
+"""Translates between the layout and the scaler, for the autoscaler and for `coco simulate`."""
 
 from collections.abc import Collection, Mapping
 
 from coco.api.status import Problem
-from coco.control.layout import Entry, Layout
+from coco.control.layout import ChainEntry, Layout
 from coco.placement.assignment import Shares, cores_of
 from coco.scaling.overload import SpareCores
 from coco.scaling.scaler import ScalerInput, ScalerResult
 from coco_elements.protocol.plan import pod_of
 
 
-def situation(
+def scaler_input(
     layout: Layout,
     budget: int | None,
     paused: Collection[str] = (),
     broken: Collection[str] = (),
     shortage: Problem | None = None,
 ) -> ScalerInput:
-    """The scaler works on what is wanted, so it never answers one overload twice.
+    """The scaler sees where chains are wanted, so it does not answer one overload twice.
 
-    With a `shortage`, no new core is to be had, whatever the budget.
+    With a `shortage` it gets no new core, whatever the budget.
     """
     placed = {name: entry.wanted for name, entry in layout.chains.items()}
     supply, surplus = SpareCores(layout.prefix, layout.next_core), 0
@@ -29,21 +29,21 @@ def situation(
     if shortage:
         supply = supply._replace(spare=0, shortage=shortage)
     if budget is not None and len(layout.pools) > budget:
-        # A budget that shrinks evicts nobody, but a reservation does not wait for a replica.
+        # A smaller budget evicts nothing. But extra replicas give way to a new reservation.
         running = {core for entry in layout.chains.values() for core in entry.running_cores}
         if any(cores_of(wanted.home) - running for wanted in placed.values()):
             needed = {c for p in placed.values() for c in cores_of(p.home) | cores_of(p.shares)}
             surplus = max(0, len(needed) - budget)
-            # Cores that are on their way out must get there.
+            # Nothing may move to a core that is about to be given back.
             broken = {*broken, *(layout.pools.keys() - needed)}
     return ScalerInput(placed, layout.pools, layout.model, supply, surplus, paused, broken)
 
 
-def _with_shares(layout: Layout, shares: Mapping[str, Shares]) -> dict[str, Entry]:
+def _with_shares(layout: Layout, shares: Mapping[str, Shares]) -> dict[str, ChainEntry]:
     entries = dict(layout.chains)
     for name, new in shares.items():
         wanted = entries[name].wanted.model_copy(update={"shares": new})
-        entries[name] = entries[name].model_copy(update={"wanted": wanted})
+        entries[name] = entries[name].wanting(wanted)
     return entries
 
 
@@ -59,7 +59,7 @@ def apply(layout: Layout, outcome: ScalerResult) -> Layout:
 def call_off(layout: Layout, failing: Collection[str], failed: Collection[str]) -> Layout:
     """Takes back scaling that waits for a core that has `failed` to start.
 
-    An edit waits behind it, so for an edited chain it is enough that the core is `failing`.
+    An edit cannot roll out until then, so an edited chain does not wait for a `failing` core.
     """
     shares = {}
     for name, entry in layout.chains.items():

@@ -1,4 +1,4 @@
-"""Gives the scaler a reading of each core: Prometheus's where that is good, else the core's own."""
+"""Measures each core's load: from Prometheus where that works, and otherwise from its reports."""
 
 import asyncio
 import time
@@ -22,7 +22,7 @@ class LoadMeter:
         self._stale_seconds = stale_seconds
         self._direct: dict[str, ReportHistory] = defaultdict(ReportHistory)
         self._scraped: dict[str, ReportHistory] = defaultdict(ReportHistory)
-        self._heard: dict[str, CoreReport] = {}
+        self._last_reports: dict[str, CoreReport] = {}
         self._query: asyncio.Task[list[prometheus.Sample] | str] | None = None
         self._asked = -_QUERY_SECONDS
 
@@ -31,26 +31,28 @@ class LoadMeter:
         for histories in (self._direct, self._scraped):
             for core in histories.keys() - reports.keys():
                 del histories[core]
-        # A core that missed a poll keeps its last report for a while, which is no news.
-        fresh = {core: r for core, r in reports.items() if r is not self._heard.get(core)}
-        self._heard = dict(reports)
+        # A core that missed a poll keeps its last report for a while, and that is not a new sample.
+        fresh = {core: r for core, r in reports.items() if r is not self._last_reports.get(core)}
+        self._last_reports = dict(reports)
         for core, report in fresh.items():
             self._direct[core].add(report)
         if self._prometheus:
-            self._consult(self._prometheus, reports)
+            self._query_prometheus(self._prometheus, reports)
         found = {c: self._scraped[c].reading or self._direct[c].reading for c in fresh}
         return {core: reading for core, reading in found.items() if reading}
 
-    def _consult(self, source: prometheus.Prometheus, reports: Mapping[str, CoreReport]) -> None:
+    def _query_prometheus(
+        self, source: prometheus.Prometheus, reports: Mapping[str, CoreReport]
+    ) -> None:
         now = time.monotonic()
         if self._query and self._query.done():
-            self._take(self._query.result(), reports)
+            self._use_answer(self._query.result(), reports)
             self._query = None
         if not self._query and reports and now - self._asked >= _QUERY_SECONDS:
             self._asked = now
             self._query = asyncio.create_task(asyncio.to_thread(_ask, source, list(reports)))
 
-    def _take(
+    def _use_answer(
         self, answer: list[prometheus.Sample] | str, reports: Mapping[str, CoreReport]
     ) -> None:
         if isinstance(answer, str):

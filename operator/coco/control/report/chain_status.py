@@ -1,18 +1,18 @@
 """Works out each chain's status from what the loop has seen and done."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import groupby
 
 from coco.api.status import ChainStatus, Condition, Endpoint, Problem, Replica
-from coco.control.act.core_plans import claims
-from coco.control.backend import CoreState, PortName
-from coco.control.layout import Entry, Layout
-from coco.manifests.resolve import Request
+from coco.control.act.core_plans import cpu_settings
+from coco.control.backend import PortName
+from coco.control.decide.admission import NO_ROOM
+from coco.control.decide.pod_replacement import OVER_BUDGET
+from coco.control.layout import ChainEntry
+from coco.control.steps import Applied, Decision, Observation
 from coco.placement.assignment import Assignment, cores_of
-from coco.scaling.cpu_limits import Limits
 from coco_elements.protocol.plan import EGRESS, INGRESS, pod_of
-from coco_elements.protocol.report import BAD_CONFIG, RAISED, CoreReport, StageReport
+from coco_elements.protocol.report import BAD_CONFIG, RAISED, StageReport
 
 # Waiting for one of these is the normal course of things, and no cause for a warning.
 PROGRESSING = frozenset({"Starting", "Updating"})
@@ -60,27 +60,24 @@ def _status(
 
 
 def stalled_status(generation: int, problem: Problem, before: ChainStatus | None) -> ChainStatus:
-    """For when the loop itself cannot go on."""
+    """The status of a chain whose namespace cannot be reconciled at all."""
     return _status(generation, problem, None, (), dict(before or ()))
 
 
-@dataclass(frozen=True)
-class Facts:
-    layout: Layout
-    refused: Mapping[str, Problem]
-    pending: Collection[str]  # chains that are being placed
-    cores: Mapping[str, CoreState]
-    reports: Mapping[str, CoreReport]
-    core_problems: Mapping[str, Problem]
-    endpoints: Mapping[PortName, Endpoint | Problem]
-    limits: Limits
-    remarks: Mapping[str, Mapping[str, Problem]]  # by chain: conditions that do not hold, and why
+class StatusBuilder:
+    """Describes chains as they are at the end of one pass."""
 
-    def status(self, name: str, request: Request) -> ChainStatus:
-        entry = self.layout.chains.get(name)
-        stalled = self.refused.get(name)
-        if stalled and entry and entry.live:
-            stalled = stalled._replace(message=f"{stalled.message} (the last good version runs on)")
+    def __init__(self, decision: Decision, observation: Observation, applied: Applied) -> None:
+        self._decision, self._observation = decision, observation
+        self._cores, self._reports = observation.cores, applied.reports
+        self._endpoints = applied.endpoints
+        waiting = decision.layout.pools.keys() - decision.startable
+        over_budget = dict.fromkeys(waiting, Problem("Updating", OVER_BUDGET.message))
+        self._core_problems = dict(applied.core_problems) | over_budget
+
+    def status(self, name: str) -> ChainStatus:
+        entry = self._decision.layout.chains.get(name)
+        stalled = self._refusal(name, entry)
         conditions, details = [], {}
         waiting = None
         if entry:
@@ -89,37 +86,62 @@ class Facts:
             waits = list(self._waits(name, entry))
             waiting = min(waits, key=lambda wait: wait.reason in PROGRESSING, default=None)
             conditions = [*self._pinning(placed), *self._remotes(name, entry)]
-            remarks = self.remarks.get(name, {}).items()
-            conditions += [_condition(kind, False, why) for kind, why in remarks]
+            warnings = self._warnings(name, entry).items()
+            conditions += [_condition(kind, False, why) for kind, why in warnings]
             details = self._details(name, placed)
-        if name in self.pending:
+        if name in self._decision.pending:
             stalled, waiting = None, Problem("Updating", "the chain is being placed")
-        return _status(request.generation, stalled, waiting, conditions, details)
+        elif stalled and stalled.reason in PROGRESSING:
+            stalled, waiting = None, stalled
+        generation = self._observation.requests[name].generation
+        return _status(generation, stalled, waiting, conditions, details)
 
-    def _stages(self, name: str, entry: Entry) -> Iterator[tuple[str, StageReport]]:
-        for core in sorted(entry.running_cores & self.reports.keys()):
-            if chain := self.reports[core].chains.get(name):
+    def _refusal(self, name: str, entry: ChainEntry | None) -> Problem | None:
+        """Why the chain's latest version is not run."""
+        if not (refusal := self._decision.refused.get(name)):
+            return None
+        message, source = refusal.message, self._observation.budget_source
+        if refusal.reason == NO_ROOM and source:
+            message += f"; {source} sets the budget"
+        if entry and entry.live:
+            message += " (the last good version runs on)"
+        return refusal._replace(message=message)
+
+    def _warnings(self, name: str, entry: ChainEntry) -> dict[str, Problem]:
+        """The conditions that do not hold although the chain may be Ready, and why."""
+        warnings = dict(self._decision.warnings.get(name, {}))
+        for core in sorted(entry.running_cores):
+            if why := self._observation.prometheus_problems.get(core):
+                warnings.setdefault("Metered", why)
+            if core in self._cores and (why := self._cores[core].unresized):
+                warnings.setdefault("Resized", why)
+        return warnings
+
+    def _stages(self, name: str, entry: ChainEntry) -> Iterator[tuple[str, StageReport]]:
+        for core in sorted(entry.running_cores & self._reports.keys()):
+            if chain := self._reports[core].chains.get(name):
                 yield from ((step.removeprefix(":"), stage) for step, stage in chain.stages.items())
 
-    def _failure(self, name: str, entry: Entry) -> Problem | None:
+    def _failure(self, name: str, entry: ChainEntry) -> Problem | None:
         if not entry.live or entry.live.placed.chain != entry.wanted.chain:
             return None  # The version that failed is already being replaced.
         errors = ((step, s.error) for step, s in self._stages(name, entry) if s.error)
         return next((_stage_problem(*error) for error in errors), None)
 
-    def _waits(self, name: str, entry: Entry) -> Iterator[Problem]:
+    def _waits(self, name: str, entry: ChainEntry) -> Iterator[Problem]:
+        """Everything that keeps the chain from being Ready for now."""
         live = entry.live
         current = live is not None and live.placed.chain == entry.wanted.chain
         current = current and live is not None and live.placed.home == entry.wanted.home
         serving = entry.previous or live if current else None
         needed = cores_of(serving.placed.shares if serving else entry.wanted.shares)
         for core in sorted(needed):
-            if problem := self.core_problems.get(core):
+            if problem := self._core_problems.get(core):
                 yield problem._replace(message=f"core {core} {problem.message}")
-            elif core not in self.reports or not self.cores[core].ready:
+            elif core not in self._reports or not self._cores[core].ready:
                 yield Problem("Starting", f"core {core} is starting")
             elif serving and live:
-                report = self.reports[core]
+                report = self._reports[core]
                 epoch = report.chains[name].epoch if name in report.chains else None
                 if epoch is None or not live.since <= epoch <= live.route.epoch:
                     yield Problem("Updating", f"core {core} has yet to take up its plan")
@@ -128,24 +150,26 @@ class Facts:
         if not serving:
             yield Problem("Updating", "the chain is moving to its cores")
         for step in (INGRESS, EGRESS):
-            if isinstance(endpoint := self.endpoints.get(PortName(name, step)), Problem):
+            if isinstance(endpoint := self._endpoints.get(PortName(name, step)), Problem):
                 yield endpoint
 
     def _pinning(self, placed: Assignment) -> Iterator[Condition]:
         cores = sorted(cores_of(placed.shares))
-        if placed.chain.pool.cpu_policy != "Exclusive" or not all(c in self.reports for c in cores):
+        if placed.chain.pool.cpu_policy != "Exclusive" or not all(
+            c in self._reports for c in cores
+        ):
             return
-        if loose := [core for core in cores if len(self.reports[core].cpus) > 1]:
-            core = loose[0]
+        if unpinned := [core for core in cores if len(self._reports[core].cpus) > 1]:
+            core = unpinned[0]
             message = (
-                f"core {core} may run on CPUs {cpu_list(self.reports[core].cpus)}: "
-                f"node {self.cores[core].node} does not use the static CPU manager policy"
+                f"core {core} may run on CPUs {cpu_list(self._reports[core].cpus)}: "
+                f"node {self._cores[core].node} does not use the static CPU manager policy"
             )
             yield _condition("Pinned", False, Problem("NotPinned", message))
         else:
             yield _condition("Pinned", True, Problem("Pinned", "each core has its CPUs to itself"))
 
-    def _remotes(self, name: str, entry: Entry) -> Iterator[Condition]:
+    def _remotes(self, name: str, entry: ChainEntry) -> Iterator[Condition]:
         if warnings := [f"{s}: {r.warning}" for s, r in self._stages(name, entry) if r.warning]:
             yield _condition("RemotesResolved", False, Problem("RemoteNotFound", warnings[0]))
 
@@ -154,17 +178,17 @@ class Facts:
             Replica(
                 name=step,
                 core=pod_of(core),
-                node=self.cores[core].node if core in self.cores else None,
-                cpus=cpu_list(self.reports[core].cpus) if core in self.reports else None,
+                node=self._cores[core].node if core in self._cores else None,
+                cpus=cpu_list(self._reports[core].cpus) if core in self._reports else None,
                 cpu_limit=f"{round(cpu.limit * 1000)}m",
             )
-            for (step, core), cpu in claims(placed, self.limits).items()
+            for (step, core), cpu in cpu_settings(placed, self._decision.cpu_limits).items()
             if step not in (INGRESS, EGRESS)
         ]
         endpoints = {
             step.removeprefix(":"): endpoint
             for step in (INGRESS, EGRESS)
-            if isinstance(endpoint := self.endpoints.get(PortName(name, step)), Endpoint)
+            if isinstance(endpoint := self._endpoints.get(PortName(name, step)), Endpoint)
         }
         pods = {pod_of(core) for core in cores_of(placed.shares)}
         return {"elements": replicas, "cores": len(pods), **endpoints}

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from functools import partial
 
 from coco.api.status import Endpoint, Problem
-from coco.control.backend import Exposure, PortName
+from coco.control.backend import PortName, ServiceTarget
 from coco.control.layout import Layout
 from coco.kube.client.api import PODS, SERVICES, ApiError, Object
 from coco.kube.client.cache import ObjectCache, is_terminating
@@ -14,7 +14,7 @@ from coco.kube.resources import names
 from coco_elements.protocol.plan import pod_of
 
 
-def _build(port: PortName, exposure: Exposure, layout: Layout) -> Object:
+def _build(port: PortName, exposure: ServiceTarget, layout: Layout) -> Object:
     name = names.service_name(port)
     target = {"name": "tunnel", "protocol": "UDP", "port": exposure.service_port}
     return {
@@ -35,7 +35,7 @@ def _endpoint(service: Object) -> Endpoint:
     return Endpoint(address=outside or spec["clusterIP"], port=port, node_port=node_port)
 
 
-async def _label_pods(objects: ObjectCache, ports: Mapping[PortName, Exposure]) -> None:
+async def _label_pods(objects: ObjectCache, ports: Mapping[PortName, ServiceTarget]) -> None:
     wanted: dict[str, set[str]] = defaultdict(set)
     for port, exposure in ports.items():
         for core in exposure.cores:
@@ -56,7 +56,7 @@ async def _label_pods(objects: ObjectCache, ports: Mapping[PortName, Exposure]) 
 
 
 async def expose(
-    objects: ObjectCache, layout: Layout, ports: Mapping[PortName, Exposure]
+    objects: ObjectCache, layout: Layout, ports: Mapping[PortName, ServiceTarget]
 ) -> dict[PortName, Endpoint | Problem]:
     await _label_pods(objects, ports)
     endpoints: dict[PortName, Endpoint | Problem] = {}

@@ -2,7 +2,7 @@ from coco.api.status import Problem
 from coco.control.backend import NO_CAPACITY, CoreState
 from coco.control.decide import pod_replacement
 from coco.kube.resources import pod_status
-from tests.operator.control.decide.test_stability import advanced, homes, spread
+from tests.support.layouts import advanced, reservations_of, spread
 
 OLD, LEAVING = CoreState(outdated=True), CoreState(leaving="is being deleted")
 FULL, BAD_IMAGE = Problem(NO_CAPACITY, "cannot be scheduled"), Problem("ImagePullFailed", "cannot")
@@ -28,7 +28,7 @@ def test_state_is_given_up_only_where_waiting_cannot_help():
     def gives_up(state, problem=None, answering=("core-1", "core-2")):
         cores = {"core-1": state, "core-2": CoreState()}
         layout, _ = pod_replacement.replace(running, cores, answering)
-        assert homes(layout) != homes(running)
+        assert reservations_of(layout) != reservations_of(running)
         problems = {"core-3": problem} if problem else {}
         return bool(pod_replacement.give_up(layout, cores, answering, problems)[1])
 

@@ -1,6 +1,6 @@
 from coco.control.decide import rollout
-from coco.control.decide.admission import decide
-from coco.control.decide.rollout import View
+from coco.control.decide.admission import admit
+from coco.control.decide.rollout import RolloutInput
 from coco.control.layout import Layout
 from coco.control.settings import Settings
 from coco.placement.cost_model import PAPER
@@ -12,13 +12,13 @@ ONE, TWO = "core-1", "core-2"
 
 def wanting(layout, percent=10, **more):
     wanted = chain("c", element("a", "p"), element("b", "p"), throughput=f"{percent}MB/s", **more)
-    return decide(layout, requests(profile("p", 0.01), wanted), None, Settings(PAPER)).layout
+    return admit(layout, requests(profile("p", 0.01), wanted), None, Settings(PAPER)).layout
 
 
 def answering(*cores, epoch=None, **more):
     chains = {"c": ChainReport(epoch=epoch)}
     basics = {"incarnation": "", "uptime": 0, "cpus": (), "cpu_seconds": 0, "chains": chains}
-    return View({core: CoreReport(core=core, **basics) for core in cores}, **more)
+    return RolloutInput({core: CoreReport(core=core, **basics) for core in cores}, **more)
 
 
 def running(percent=10):

@@ -1,7 +1,7 @@
 """Scaling together with what else changes a layout: edits, new chains, cores that do not start."""
 
 from coco.control.decide import scaler_adapter
-from coco.control.decide.admission import decide
+from coco.control.decide.admission import admit
 from coco.control.decide.rollout import route_for
 from coco.control.layout import Live
 from coco.control.settings import Settings
@@ -22,7 +22,7 @@ def running(namespace):
 
 def apply(namespace, *chains):
     found = requests(profile("p70", 0.007), *chains)
-    namespace.layout, refused = decide(namespace.layout, found, namespace.budget, Settings(NO_IO))
+    namespace.layout, refused = admit(namespace.layout, found, namespace.budget, Settings(NO_IO))
     assert not refused
 
 
