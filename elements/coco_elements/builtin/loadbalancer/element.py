@@ -32,7 +32,7 @@ from coco_elements.sdk.flows import TABLE_FULL, Keys
 from coco_elements.sdk.headers import ICMP_ERROR, LATER_FRAGMENT, TCP, UDP, flow_hash, flows_of
 from coco_elements.sdk.octets import get48, mix, put48
 from coco_elements.sdk.rewrite import DESTINATION, SOURCE, can_rewrite, rewrite
-from coco_elements.sdk.station import UNRESOLVED, Station, steer_arp
+from coco_elements.sdk.arp import UNRESOLVED, Station, steer_arp
 
 _BALANCE = 255
 _ORPHANED = 128  # the phase of a flow, not TCP, whose backend has been removed

@@ -34,7 +34,7 @@ from coco_elements.sdk.flows import TABLE_FULL, Keys
 from coco_elements.sdk.headers import ICMP_ERROR, LATER_FRAGMENT, TCP, UDP, fetch_ahead, flows_of
 from coco_elements.sdk.octets import AHEAD, get48, mix, prefetch, put48
 from coco_elements.sdk.rewrite import DESTINATION, SOURCE, can_rewrite, rewrite
-from coco_elements.sdk.station import KEEP, UNRESOLVED, Station, steer_arp
+from coco_elements.sdk.arp import KEEP, UNRESOLVED, Station, steer_arp
 
 _TRANSLATE = 255
 _UNTRANSLATABLE, _NO_MAPPING, _NO_ROOM, _NO_PORT = range(1, 5)
