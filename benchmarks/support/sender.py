@@ -6,7 +6,7 @@ It runs in a namespace of `namespaces.row`: python -m benchmarks.support.sender 
 import sys
 import time
 
-from coco_elements.ports.base import Tally
+from coco_elements.ports.base import StageCounters
 from coco_elements.ports.generator import GeneratorPort
 from coco_elements.ports.interface import InterfacePort
 from coco_elements.ports.sockets import offload
@@ -20,7 +20,7 @@ FLOWS, BURST = 10_000, 100
 
 def _frames(size, port):
     plan = GeneratorPlan(pps=FLOWS, packet_size=size, flows=FLOWS)
-    generator, frames = GeneratorPort("c", plan, Tally(), Parser()), []
+    generator, frames = GeneratorPort("c", plan, StageCounters(), Parser()), []
     generator.configure(plan, list(range(BUCKETS)))
     generator.tick(time.monotonic() + 2)
     while len(frames) < FLOWS:
@@ -33,10 +33,10 @@ def _frames(size, port):
 
 
 def main(size, pps, port=None):
-    wire = InterfacePort("c", InterfacePlan(name="right", mtu=1600), Tally(), Parser())
+    wire = InterfacePort("c", InterfacePlan(name="right", mtu=1600), StageCounters(), Parser())
     frames = _frames(size, port)
-    bursts: list[offload.Pieces] = [
-        wire.cut(Parser().parse(Batch.of("c", frames[at : at + BURST])))
+    bursts: list[offload.Segments] = [
+        wire.segment(Parser().parse(Batch.of("c", frames[at : at + BURST])))
         for at in range(0, FLOWS, BURST)
     ]
     print("sending", flush=True)

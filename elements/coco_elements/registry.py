@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 from coco_elements.builtin.alert.config import AlertConfig
 from coco_elements.builtin.analyzer.config import AnalyzerConfig
+from coco_elements.builtin.classifier.config import ClassifierConfig
+from coco_elements.builtin.firewall.config import FirewallConfig
 from coco_elements.builtin.loadbalancer.config import LoadBalancerConfig
 from coco_elements.builtin.logger.config import LoggerConfig
 from coco_elements.builtin.nat.config import NatConfig
 from coco_elements.builtin.ratelimiter.config import RateLimiterConfig
-from coco_elements.builtin.rules.config import ClassifierConfig, FirewallConfig
 from coco_elements.configs.base import Config
 
 PLUGIN_GROUP = "coco_sfc.elements"

@@ -58,29 +58,29 @@ class Bench:
                 continue
             part.backward, part.part = backward, len(part) / len(batch)
             replica.process(part)
-            if aftermath := part.aftermath:
-                if aftermath.error:
-                    raise aftermath.error
-                self.drops += aftermath.drops
-                self.emitted += aftermath.made
-                self.held += [held for held, _ in aftermath.held]
+            if effects := part.side_effects:
+                if effects.error:
+                    raise effects.error
+                self.drops += effects.drops
+                self.emitted += effects.made
+                self.held += [held for held, _ in effects.held]
             parts.append(part)
         return parts
 
     def hand_over(self, replicas: int = 1, **changes: object) -> None:
         """Moves all state, in the format of a real handover, to new instances with these edits."""
         self._config = self._config | changes
-        heirs = [self._build() for _ in range(replicas)]
+        successors = [self._build() for _ in range(replicas)]
         owners = np.arange(BUCKETS) * replicas // BUCKETS
         for chain in self._chains:
             for number, old in enumerate(self.replicas):
                 left = self._owners == number
-                for place, heir in enumerate(heirs):
+                for place, successor in enumerate(successors):
                     if (moving := left & (owners == place)).any():
                         data = state.give(old, chain, moving, moving.sum() / left.sum())
-                        heir.events += state.receive(heir, chain, data)
+                        successor.events += state.receive(successor, chain, data)
                         left = left & ~moving
-        self.replicas, self._owners = heirs, owners
+        self.replicas, self._owners = successors, owners
 
     def wait(self, seconds: float) -> None:
         """Ends the flows that would be idle after so long."""

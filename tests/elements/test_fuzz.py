@@ -13,7 +13,7 @@ import numba
 import numpy as np
 
 from coco_elements.capture import pcap_file
-from coco_elements.ports.base import Tally
+from coco_elements.ports.base import StageCounters
 from coco_elements.ports.nsh import NshPort
 from coco_elements.ports.sockets import offload
 from coco_elements.ports.sockets.batch_io import SLOT
@@ -66,7 +66,7 @@ def test_damaged_frames_are_passed_or_counted_by_every_element():
         fields = [batch.packets[name] for name in ("l3", "l4", "payload", "end", "length")]
         assert all((a <= b).all() for a, b in pairwise(fields))
         offload.finish_checksums(batch.data, batch.packets)
-        pieces = offload.cut(batch, 576, np.zeros(8, np.uint8))
+        pieces = offload.segment(batch, 576, np.zeros(8, np.uint8))
         assert len(set(pieces.frames)) + pieces.too_big == len(frames)
         assert pieces.starts[-1] == len(pieces.data)
         for bench in benches:
@@ -78,22 +78,27 @@ def test_damaged_frames_are_passed_or_counted_by_every_element():
 
 
 def test_damaged_tunnel_headers_are_taken_or_counted():
-    chance, tally = random.Random(2), Tally()
+    chance, counters = random.Random(2), StageCounters()
     wrapped = [nsh(5, 9, SEEDS[0]), nsh(5, 9, SEEDS[0][14:], inner=1, context=bytes(16), kind=1)]
     space = np.zeros(64 * SLOT, np.uint8)
     for port, seeds in (
-        (VxlanPort("c", VxlanPlan(vni=1), tally, Parser(), "127.0.0.1"), [vxlan(1, SEEDS[0])]),
-        (NshPort("c", NshPlan(vni=1, spi=5), tally, Parser(), "127.0.0.1"), wrapped),
+        (VxlanPort("c", VxlanPlan(vni=1), counters, Parser(), "127.0.0.1"), [vxlan(1, SEEDS[0])]),
+        (NshPort("c", NshPlan(vni=1, spi=5), counters, Parser(), "127.0.0.1"), wrapped),
     ):
         for _ in range(ROUNDS):
             datagrams = [damage(chance, seeds, 40) for _ in range(64)]
             for slot, datagram in enumerate(datagrams):
                 space[slot * SLOT :][: len(datagram)] = list(datagram)
-            lengths, before = np.array([len(d) for d in datagrams], np.int32), tally.drops.total()
+            lengths, before = (
+                np.array([len(d) for d in datagrams], np.int32),
+                counters.drops.total(),
+            )
             data, packets = np.empty(lengths.sum(), np.uint8), np.empty(64, PACKET)
             count, _ = port.unwrap(space, lengths, data, packets, 0)
-            assert count + tally.drops.total() - before == 64
-            assert len(port.cut(Parser().parse(Batch("c", data, packets[:count]))).frames) == count
+            assert count + counters.drops.total() - before == 64
+            assert (
+                len(port.segment(Parser().parse(Batch("c", data, packets[:count]))).frames) == count
+            )
         port.close()
 
 

@@ -16,7 +16,7 @@ LARGEST_BATCH = 2048
 
 
 @dataclass
-class Tally:
+class StageCounters:
     """A stage's counters. They outlive the port or element that adds to them."""
 
     received: int = 0
@@ -24,7 +24,7 @@ class Tally:
     drops: Counter[str] = field(default_factory=Counter)
     events: Counter[str] = field(default_factory=Counter)
 
-    def refuse(self, reason: str, count: int) -> None:
+    def drop_on_arrival(self, reason: str, count: int) -> None:
         """Counts packets that arrived and went no further."""
         if count:
             self.received += count
@@ -39,10 +39,10 @@ class Port(ABC, Generic[P]):
     exhausted = False  # nothing more will ever come
     error: str | None = None  # why it has stopped working
 
-    def __init__(self, chain: str, plan: P, tally: Tally, parser: Parser) -> None:
+    def __init__(self, chain: str, plan: P, counters: StageCounters, parser: Parser) -> None:
         self.chain = chain
         self.plan = plan
-        self.tally = tally
+        self.counters = counters
         self.parser = parser
 
     def configure(self, plan: P, buckets: list[int]) -> None:

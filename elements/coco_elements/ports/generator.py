@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from coco_elements.capture import pcap_file
-from coco_elements.ports.base import BATCH, LARGEST_BATCH, Port, Tally
+from coco_elements.ports.base import BATCH, LARGEST_BATCH, Port, StageCounters
 from coco_elements.protocol.plan import BUCKETS, GeneratorPlan
 from coco_elements.protocol.report import BINS_PER_OCTAVE
 from coco_elements.sdk import Batch, Bytes, Int64s, Packets, kernel
@@ -31,7 +31,7 @@ _MOST_REPLAYED = 100_000
 
 
 @kernel
-def _stamp(
+def _generate(
     template: Bytes, first: int, flows: int, start: int, now: int, data: Bytes, packets: Packets
 ) -> None:
     size, number, words = len(template), start % flows, add_words(template, _IP, _UDP)
@@ -82,8 +82,10 @@ def _load(path: str) -> Batch:
 
 
 class GeneratorPort(Port[GeneratorPlan]):
-    def __init__(self, chain: str, plan: GeneratorPlan, tally: Tally, parser: Parser) -> None:
-        super().__init__(chain, plan, tally, parser)
+    def __init__(
+        self, chain: str, plan: GeneratorPlan, counters: StageCounters, parser: Parser
+    ) -> None:
+        super().__init__(chain, plan, counters, parser)
         self._latest = np.zeros(_CHECKED_FLOWS, np.int64)
         self._latencies = np.zeros(32 * BINS_PER_OCTAVE, np.int64)
         self._due = self._next_burst = 0.0
@@ -97,14 +99,14 @@ class GeneratorPort(Port[GeneratorPlan]):
         self._most = max(BATCH, min(LARGEST_BATCH, _BATCH_BYTES // plan.packet_size))
         self._replayed = _load(plan.capture) if plan.capture else None
         # Replicas divide the rate and the flows as they divide the buckets.
-        self._part = len(buckets) / BUCKETS
-        self._pps, self._changes = plan.pps * self._part, list(plan.changes)
+        self._fraction = len(buckets) / BUCKETS
+        self._pps, self._changes = plan.pps * self._fraction, list(plan.changes)
         self._first_flow = plan.flows * min(buckets, default=0) // BUCKETS
         self._flows = max(1, plan.flows * len(buckets) // BUCKETS)
 
     def tick(self, now: float) -> float | None:
         while self._changes and self._changes[0][0] <= time.time():
-            self._pps = self._changes.pop(0)[1] * self._part
+            self._pps = self._changes.pop(0)[1] * self._fraction
         self._due += max(0, now - self._ticked) * self._pps
         self._ticked = now
         self.readable = self._due >= 1 and (self.readable or now >= self._next_burst)
@@ -126,12 +128,12 @@ class GeneratorPort(Port[GeneratorPlan]):
             self._replay(self._replayed, count, now) if self._replayed else self._make(count, now)
         )
         self._made, self._time = self._made + count, now + count
-        self.tally.received += count
+        self.counters.received += count
         return self.parser.parse(batch)
 
     def _make(self, count: int, now: int) -> Batch:
         data, packets = np.empty(count * len(self._template), np.uint8), np.empty(count, PACKET)
-        _stamp(self._template, self._first_flow, self._flows, self._made, now, data, packets)
+        _generate(self._template, self._first_flow, self._flows, self._made, now, data, packets)
         return Batch(self.chain, data, packets)
 
     def _replay(self, source: Batch, count: int, now: int) -> Batch:
@@ -151,5 +153,5 @@ class GeneratorPort(Port[GeneratorPlan]):
     def send(self, batch: Batch) -> None:
         now = time.time_ns()
         if reordered := _check(batch.data, batch.packets, now, self._latest, self._latencies):
-            self.tally.events["reordered"] += reordered
-        self.tally.sent += len(batch)
+            self.counters.events["reordered"] += reordered
+        self.counters.sent += len(batch)

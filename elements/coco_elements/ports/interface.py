@@ -7,9 +7,9 @@ import time
 
 import numpy as np
 
-from coco_elements.ports.base import Tally
+from coco_elements.ports.base import StageCounters
 from coco_elements.ports.sockets import offload
-from coco_elements.ports.sockets.batch_io import NOTE_SIZE, SLOT, BatchSocket
+from coco_elements.ports.sockets.batch_io import ANCILLARY_SIZE, SLOT, BatchSocket
 from coco_elements.ports.sockets.socket_port import SocketPort
 from coco_elements.protocol.plan import InterfacePlan
 from coco_elements.sdk import Batch, Bytes, Int32s, Int64s, Packets, kernel
@@ -53,28 +53,30 @@ class _PacketSocket(BatchSocket):
 
 
 @kernel
-def _take(
-    space: Bytes, lengths: Int32s, notes: Bytes, now: int, data: Bytes, packets: Packets
+def _extract_frames(
+    slots: Bytes, lengths: Int32s, ancillary: Bytes, now: int, data: Bytes, packets: Packets
 ) -> int:
     count = at = 0
     for slot in range(len(lengths)):
         if not _MACS <= lengths[slot] <= SLOT:
             continue
-        note = notes[slot * NOTE_SIZE :]
-        tag = 4 if note[_STATUS] & _HAS_TAG else 0
-        copy(data, at, space, slot * SLOT, _MACS)
+        auxdata = ancillary[slot * ANCILLARY_SIZE :]
+        tag = 4 if auxdata[_STATUS] & _HAS_TAG else 0
+        copy(data, at, slots, slot * SLOT, _MACS)
         if tag:  # A note's fields have their low byte first.
-            data[at + _MACS], data[at + _MACS + 1] = note[_TAG_TYPE + 1], note[_TAG_TYPE]
-            data[at + _MACS + 2], data[at + _MACS + 3] = note[_TAG + 1], note[_TAG]
-        copy(data, at + _MACS + tag, space, slot * SLOT + _MACS, lengths[slot] - _MACS)
+            data[at + _MACS], data[at + _MACS + 1] = auxdata[_TAG_TYPE + 1], auxdata[_TAG_TYPE]
+            data[at + _MACS + 2], data[at + _MACS + 3] = auxdata[_TAG + 1], auxdata[_TAG]
+        copy(data, at + _MACS + tag, slots, slot * SLOT + _MACS, lengths[slot] - _MACS)
         describe(packets[count], at, lengths[slot] + tag, now)
         count, at = count + 1, at + lengths[slot] + tag
     return count
 
 
 class InterfacePort(SocketPort[InterfacePlan, _PacketSocket]):
-    def __init__(self, chain: str, plan: InterfacePlan, tally: Tally, parser: Parser) -> None:
-        super().__init__(chain, plan, tally, parser, _PacketSocket(plan.name))
+    def __init__(
+        self, chain: str, plan: InterfacePlan, counters: StageCounters, parser: Parser
+    ) -> None:
+        super().__init__(chain, plan, counters, parser, _PacketSocket(plan.name))
 
     def configure(self, plan: InterfacePlan, buckets: list[int]) -> None:
         """Two cores that both listened would repeat every frame, so only its owner does."""
@@ -87,13 +89,15 @@ class InterfacePort(SocketPort[InterfacePlan, _PacketSocket]):
         except OSError:
             return True
 
-    def take(self, space: Bytes, lengths: Int32s, data: Bytes, packets: Packets) -> int:
-        count = _take(space, lengths, self.socket.notes, time.time_ns(), data, packets)
-        self.tally.refuse("too_big", len(lengths) - count)
+    def extract_frames(self, slots: Bytes, lengths: Int32s, data: Bytes, packets: Packets) -> int:
+        count = _extract_frames(
+            slots, lengths, self.socket.ancillary, time.time_ns(), data, packets
+        )
+        self.counters.drop_on_arrival("too_big", len(lengths) - count)
         return count
 
-    def cut(self, batch: Batch) -> offload.Pieces:
-        return offload.cut(batch, self.plan.mtu, _NO_HEADER)
+    def segment(self, batch: Batch) -> offload.Segments:
+        return offload.segment(batch, self.plan.mtu, _NO_HEADER)
 
     def transmit(self, data: Bytes, starts: Int64s) -> int:
         return self.socket.send(data, starts)

@@ -48,7 +48,7 @@ def _check(datagram: Bytes, vni: int, spi: int, pass_oam: bool) -> int:
 
 @kernel
 def _unwrap(
-    space: Bytes,
+    slots: Bytes,
     lengths: Int32s,
     vni: int,
     spi: int,
@@ -60,7 +60,7 @@ def _unwrap(
 ) -> int:
     at = last = 0
     for slot in range(len(lengths)):
-        datagram = space[slot * SLOT : slot * SLOT + lengths[slot]]
+        datagram = slots[slot * SLOT : slot * SLOT + lengths[slot]]
         outcome = _check(datagram, vni, spi, pass_oam)
         if outcome == _TAKEN:
             start, inner = _GPE + (wide(datagram[_GPE + 1]) & 63) * 4, datagram[_GPE + 3]
@@ -76,13 +76,13 @@ def _unwrap(
 
 
 @kernel
-def _undress(data: Bytes, starts: Int64s, out: Bytes) -> None:
+def _strip_ethernet(data: Bytes, starts: Int64s, out: Bytes) -> None:
     """Copies the pieces, less the Ethernet headers that we made up, and mends `starts`."""
     at, header = 0, _GPE + _NSH
     for i in range(len(starts) - 1):
         piece, starts[i] = data[starts[i] : starts[i + 1]], at
-        made_up = len(piece) > header + _ETHERNET and not get48(piece, header)
-        kind = get16(piece, header + _MACS) if made_up else 0
+        added = len(piece) > header + _ETHERNET and not get48(piece, header)
+        kind = get16(piece, header + _MACS) if added else 0
         skipped = _ETHERNET if kind in (0x0800, 0x86DD) else 0
         copy(out, at, piece, 0, header)
         copy(out, at + header, piece, header + skipped, len(piece) - header - skipped)
@@ -94,20 +94,20 @@ def _undress(data: Bytes, starts: Int64s, out: Bytes) -> None:
 
 class NshPort(TunnelPort[NshPlan]):
     def unwrap(
-        self, space: Bytes, lengths: Int32s, data: Bytes, packets: Packets, counted: int
+        self, slots: Bytes, lengths: Int32s, data: Bytes, packets: Packets, counted: int
     ) -> tuple[int, int]:
         plan, counts = self.plan, np.zeros(_TAKEN + 1, np.int64)
         settings = plan.vni, plan.spi, plan.pass_oam, time.time_ns()
-        last = _unwrap(space, lengths, *settings, data, packets, counts)
+        last = _unwrap(slots, lengths, *settings, data, packets, counts)
         counts[_NOT_NSH] -= counted
         for reason, count in zip(_REASONS, counts.tolist(), strict=False):
-            self.tally.refuse(reason, count)
+            self.counters.drop_on_arrival(reason, count)
         return int(counts[_TAKEN]), last
 
-    def cut(self, batch: Batch) -> offload.Pieces:
+    def segment(self, batch: Batch) -> offload.Segments:
         plan = self.plan
         header = bytearray(struct.pack("!BxxBI", _GPE_FLAGS, _NEXT_IS_NSH, plan.vni << 8))
         header += struct.pack("!HBBI", _TTL << 6 | _NSH // 4, 2, _FRAME, plan.spi << 8 | plan.si)
-        pieces = offload.cut(batch, plan.mtu, np.frombuffer(header, np.uint8))
-        _undress(pieces.data, pieces.starts, out := np.empty_like(pieces.data))
-        return pieces._replace(data=out)
+        segments = offload.segment(batch, plan.mtu, np.frombuffer(header, np.uint8))
+        _strip_ethernet(segments.data, segments.starts, out := np.empty_like(segments.data))
+        return segments._replace(data=out)

@@ -4,15 +4,15 @@ from itertools import islice
 from pathlib import Path
 
 from coco_elements.capture import pcap_file
-from coco_elements.ports.base import BATCH, Port, Tally
+from coco_elements.ports.base import BATCH, Port, StageCounters
 from coco_elements.protocol.plan import PcapPlan
 from coco_elements.sdk import Batch
 from coco_elements.sdk.headers import Parser
 
 
 class PcapPort(Port[PcapPlan]):
-    def __init__(self, chain: str, plan: PcapPlan, tally: Tally, parser: Parser) -> None:
-        super().__init__(chain, plan, tally, parser)
+    def __init__(self, chain: str, plan: PcapPlan, counters: StageCounters, parser: Parser) -> None:
+        super().__init__(chain, plan, counters, parser)
         self._input = pcap_file.read(Path(plan.read)) if plan.read else None
         self._output = Path(plan.write).open("wb") if plan.write else None  # noqa: SIM115
         self.readable = self._input is not None
@@ -29,7 +29,7 @@ class PcapPort(Port[PcapPlan]):
         batch = Batch.of(self.chain, [frame.data for frame in frames])
         batch.packets["time"] = [frame.time for frame in frames]
         batch.packets["missing"] = [frame.missing for frame in frames]
-        self.tally.received += len(batch)
+        self.counters.received += len(batch)
         return self.parser.parse(batch)
 
     def send(self, batch: Batch) -> None:
@@ -41,9 +41,9 @@ class PcapPort(Port[PcapPlan]):
             for data, (time, missing) in zip(batch.frames(), details, strict=True)
         )
         if self._write(b"".join(records)):
-            self.tally.sent += len(batch)
+            self.counters.sent += len(batch)
         else:
-            self.tally.drops["send_failed"] += len(batch)
+            self.counters.drops["send_failed"] += len(batch)
 
     def _write(self, data: bytes) -> bool:
         try:

@@ -18,18 +18,18 @@ _HEADER, _ETHERNET, _HAS_VNI = 8, 14, 0x08
 
 @kernel
 def _unwrap(
-    space: Bytes, lengths: Int32s, vni: int, now: int, data: Bytes, packets: Packets
+    slots: Bytes, lengths: Int32s, vni: int, now: int, data: Bytes, packets: Packets
 ) -> tuple[int, int, int]:
     """Returns how many frames were taken, how many had another VNI, and the last taken's slot."""
     count = at = foreign = last = 0
     for slot in range(len(lengths)):
         start, length = slot * SLOT, lengths[slot] - _HEADER
-        if length < _ETHERNET or not space[start] & _HAS_VNI:
+        if length < _ETHERNET or not slots[start] & _HAS_VNI:
             continue
-        if get32(space, start + 4) >> 8 != vni:
+        if get32(slots, start + 4) >> 8 != vni:
             foreign += 1
             continue
-        copy(data, at, space, start + _HEADER, length)
+        copy(data, at, slots, start + _HEADER, length)
         describe(packets[count], at, length, now)
         count, at, last = count + 1, at + length, slot
     return count, foreign, last
@@ -37,13 +37,13 @@ def _unwrap(
 
 class VxlanPort(TunnelPort[VxlanPlan]):
     def unwrap(
-        self, space: Bytes, lengths: Int32s, data: Bytes, packets: Packets, counted: int
+        self, slots: Bytes, lengths: Int32s, data: Bytes, packets: Packets, counted: int
     ) -> tuple[int, int]:
-        count, foreign, last = _unwrap(space, lengths, self.plan.vni, time.time_ns(), data, packets)
-        self.tally.refuse("wrong_vni", foreign)
-        self.tally.refuse("not_vxlan", len(lengths) - count - foreign - counted)
+        count, foreign, last = _unwrap(slots, lengths, self.plan.vni, time.time_ns(), data, packets)
+        self.counters.drop_on_arrival("wrong_vni", foreign)
+        self.counters.drop_on_arrival("not_vxlan", len(lengths) - count - foreign - counted)
         return count, last
 
-    def cut(self, batch: Batch) -> offload.Pieces:
+    def segment(self, batch: Batch) -> offload.Segments:
         header = bytearray(struct.pack("!II", _HAS_VNI << 24, self.plan.vni << 8))
-        return offload.cut(batch, self.plan.mtu, np.frombuffer(header, np.uint8))
+        return offload.segment(batch, self.plan.mtu, np.frombuffer(header, np.uint8))

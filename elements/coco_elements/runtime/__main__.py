@@ -17,10 +17,10 @@ from coco_elements.protocol.plan import CONTROL_PORT, LINK_PORT, PORTS_PER_ENGIN
 from coco_elements.registry import BUILTIN, plugins
 from coco_elements.runtime.admin.control_server import ControlServer
 from coco_elements.runtime.admin.fencing import Fence
-from coco_elements.runtime.admin.plan_loader import Loader
+from coco_elements.runtime.admin.plan_loader import PlanLoader
 from coco_elements.runtime.admin.records import RecordWriter
 from coco_elements.runtime.engine import Engine
-from coco_elements.runtime.processes import Siblings
+from coco_elements.runtime.processes import EngineProcesses
 
 _FLUSH_RECORDS_SECONDS = 20
 
@@ -79,15 +79,20 @@ def main() -> None:
         sys.exit("COCO_TOKEN must hold the pool's token")
     # numba's objects never die, and walking them would pause the engine for 50 ms at a time.
     gc.freeze()
-    siblings = Siblings(arguments.engines)
+    processes = EngineProcesses(arguments.engines)
     if len(cpus := arguments.cpu or sorted(os.sched_getaffinity(0))) == arguments.engines:
-        os.sched_setaffinity(0, {cpus[siblings.number]})
-    _run_engine(arguments, siblings, token, output)
-    siblings.wait()
+        os.sched_setaffinity(0, {cpus[processes.number]})
+    _run_engine(arguments, processes, token, output)
+    processes.wait()
 
 
-def _run_engine(arguments: argparse.Namespace, siblings: Siblings, token: str, output: int) -> None:
-    name, offset = engine_name(arguments.name, siblings.number), PORTS_PER_ENGINE * siblings.number
+def _run_engine(
+    arguments: argparse.Namespace, processes: EngineProcesses, token: str, output: int
+) -> None:
+    name, offset = (
+        engine_name(arguments.name, processes.number),
+        PORTS_PER_ENGINE * processes.number,
+    )
     family = socket.AF_INET6 if ":" in arguments.address else socket.AF_INET
     wildcard = "::" if family == socket.AF_INET6 else "0.0.0.0"
     address = wildcard if arguments.wildcard else arguments.address
@@ -101,10 +106,10 @@ def _run_engine(arguments: argparse.Namespace, siblings: Siblings, token: str, o
     records = RecordWriter(_records_file(arguments.records, output))
     port_address = arguments.port_address or address
     engine = Engine(name, token, port_address, links, records, arguments.capacity)
-    server = ControlServer(control, token, engine, Loader(engine, state), Fence(state))
+    server = ControlServer(control, token, engine, PlanLoader(engine, state), Fence(state))
 
     def stop(number: int, _: object) -> None:
-        siblings.pass_on(number)
+        processes.forward_signal(number)
         engine.stop(arguments.linger, arguments.handover)
 
     for number in (signal.SIGTERM, signal.SIGINT):

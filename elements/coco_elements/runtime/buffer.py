@@ -12,7 +12,7 @@ _SMALL_BYTES = 64 << 10
 
 
 @dataclass
-class Bounds:
+class BufferLimits:
     """The size of every buffer on a core."""
 
     # Enough to ride out a handover or a busy neighbour at 100 kpps, in under 100 ms of delay.
@@ -27,21 +27,21 @@ class Bounds:
 class Buffer:
     """It never drops. Writers wait while it is `full`, so it overshoots by one batch at most."""
 
-    __slots__ = ("_batches", "_bounds", "bytes", "packets")
+    __slots__ = ("_batches", "_limits", "bytes", "packets")
 
-    def __init__(self, bounds: Bounds) -> None:
-        self._bounds = bounds
+    def __init__(self, limits: BufferLimits) -> None:
+        self._limits = limits
         self._batches: deque[Batch] = deque()
         self.packets = 0
         self.bytes = 0
 
     @property
     def full(self) -> bool:
-        return self.packets >= self._bounds.packets or self.bytes >= self._bounds.bytes
+        return self.packets >= self._limits.packets or self.bytes >= self._limits.bytes
 
     @property
     def fill(self) -> float:
-        return min(1, max(self.packets / self._bounds.packets, self.bytes / self._bounds.bytes))
+        return min(1, max(self.packets / self._limits.packets, self.bytes / self._limits.bytes))
 
     def push(self, batch: Batch) -> None:
         if self.packets:
@@ -76,7 +76,7 @@ class Buffer:
         self.bytes -= batch.size
         return batch
 
-    def empty(self) -> list[Batch]:
+    def take_all(self) -> list[Batch]:
         batches = list(self._batches)
         self._batches.clear()
         self.packets = self.bytes = 0

@@ -7,21 +7,21 @@ nothing waits.
 _LEAST_PPS = 10_000
 _MOST_SECONDS = 0.001
 # The kernel charges a socket for more than a packet's own bytes.
-_BYTES_BESIDES = 768
+_OVERHEAD_BYTES = 768
 _WINDOW_SECONDS = 0.01
 
 
-class Gathering:
+class Coalescer:
     def __init__(self) -> None:
         self._packets, self._fills = 0, 0.0
         self._since = self._read_at = self._period = 0.0
 
-    def note(self, packets: int, size: int, room: int) -> None:
+    def record_read(self, packets: int, size: int, receive_buffer_size: int) -> None:
         """`room` is what the socket holds. A third of that is waited for, at most."""
         self._packets += packets
-        self._fills += 3 * (size + _BYTES_BESIDES * packets) / room
+        self._fills += 3 * (size + _OVERHEAD_BYTES * packets) / receive_buffer_size
 
-    def wait(self, now: float) -> float:
+    def delay(self, now: float) -> float:
         """The seconds to sleep, now that all work is done, before sockets are looked at again."""
         if (elapsed := now - self._since) >= _WINDOW_SECONDS:
             fast = self._packets >= _LEAST_PPS * elapsed

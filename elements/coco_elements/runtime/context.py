@@ -4,28 +4,28 @@ from typing import Protocol
 
 from coco_elements.factory import Built
 from coco_elements.protocol.plan import ElementPlan, Peer
-from coco_elements.runtime.buffer import Bounds
-from coco_elements.runtime.coalescing import Gathering
+from coco_elements.runtime.buffer import BufferLimits
+from coco_elements.runtime.coalescing import Coalescer
 from coco_elements.runtime.links.sender import Link
 from coco_elements.runtime.poller import Poller
 from coco_elements.runtime.scheduler import Scheduler
 
 
-class Parked(Protocol):
-    def look_after_parked(self, now: float) -> None: ...
+class HoldingHop(Protocol):
+    def check_hold_queue(self, now: float) -> None: ...
 
 
-class Host:
+class EngineContext:
     def __init__(self, name: str, address: str, token: str, capacity: float) -> None:
         self.name = name
         self.address = address  # that ports listen on
         self.poller = Poller()
         self.scheduler = Scheduler(capacity)
-        self.gathering = Gathering()
-        self.bounds = Bounds()
+        self.coalescer = Coalescer()
+        self.limits = BufferLimits()
         self.elements: dict[ElementPlan, Built] = {}
         self.links: dict[str, Link] = {}
-        self.parked: set[Parked] = set()  # hops add and remove themselves
+        self.holding_hops: set[HoldingHop] = set()  # hops add and remove themselves
         self.receiving = True  # false once the core is draining
         self._token = token
 
@@ -34,8 +34,8 @@ class Host:
             self.links[peer] = Link(self.name, peer, self._token, self.poller)
         return self.links[peer]
 
-    def aim_links(self, wanted: set[str], addresses: dict[str, Peer]) -> None:
+    def update_links(self, wanted: set[str], addresses: dict[str, Peer]) -> None:
         for peer in self.links.keys() - wanted:
             self.links.pop(peer).close()
         for peer in wanted:
-            self.link(peer).aim(addresses.get(peer))
+            self.link(peer).set_address(addresses.get(peer))

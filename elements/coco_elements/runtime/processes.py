@@ -8,26 +8,28 @@ import os
 import threading
 
 
-class Siblings:
+class EngineProcesses:
     def __init__(self, count: int) -> None:
         """Returns once in each process. There must be no thread yet."""
         self.number = 0
         self._children: list[int] = []
         self._watchers: list[threading.Thread] = []
-        life_line, held = os.pipe()
+        read_end, write_end = os.pipe()
         for number in range(1, count):
             if pid := os.fork():
                 self._children.append(pid)
                 continue
             self.number, self._children = number, []
-            os.close(held)
-            threading.Thread(target=_end_with_first, args=[life_line], daemon=True).start()
+            os.close(write_end)
+            threading.Thread(target=_exit_with_parent, args=[read_end], daemon=True).start()
             return
         for pid in self._children:
-            self._watchers.append(threading.Thread(target=_end_if_failed, args=[pid], daemon=True))
+            self._watchers.append(
+                threading.Thread(target=_exit_if_child_fails, args=[pid], daemon=True)
+            )
             self._watchers[-1].start()
 
-    def pass_on(self, signal: int) -> None:
+    def forward_signal(self, signal: int) -> None:
         for pid, watcher in zip(self._children, self._watchers, strict=True):
             with contextlib.suppress(ProcessLookupError):
                 if watcher.is_alive():
@@ -38,11 +40,11 @@ class Siblings:
             watcher.join()
 
 
-def _end_with_first(life_line: int) -> None:
-    os.read(life_line, 1)
+def _exit_with_parent(read_end: int) -> None:
+    os.read(read_end, 1)
     os._exit(1)
 
 
-def _end_if_failed(pid: int) -> None:
+def _exit_if_child_fails(pid: int) -> None:
     if os.waitpid(pid, 0)[1]:
         os._exit(1)

@@ -10,7 +10,7 @@ import time
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from coco_elements.ports.base import Tally
+from coco_elements.ports.base import StageCounters
 from coco_elements.protocol import cpu_shares
 from coco_elements.protocol.plan import Cpu
 
@@ -28,7 +28,7 @@ _LEAST_SHARE = 0.01
 class Task:
     """One stage of one chain on this core: its counters, and its standing with the scheduler."""
 
-    tally: Tally = field(default_factory=Tally)
+    counters: StageCounters = field(default_factory=StageCounters)
     cpu: Cpu = field(default_factory=Cpu)
     packets: int = 0
     bytes: int = 0
@@ -40,7 +40,7 @@ class Task:
     failed_at: float = -math.inf
 
     share: float = _LEAST_SHARE
-    turn: float = 0  # CPU time over share
+    virtual_time: float = 0  # CPU time over share
     batch_limit: int = 32
     # The last period's counters, and smoothed rates per second.
     _offered_before: float = 0
@@ -91,7 +91,7 @@ class Scheduler:
         self.waiting: set[Job] = set()  # jobs add and remove themselves
         self.cpu_seconds = 0.0  # its own, spent on dividing the core
         self._active: set[Task] = set()
-        self._follower: Job | None = None
+        self._preferred: Job | None = None
         self._period = PERIOD
         self._runs = 0
         self._clock = 0.0  # the turn of the task that ran last
@@ -101,14 +101,14 @@ class Scheduler:
         """Runs jobs for one slice, or until none can. Says whether any did."""
         started = before = time.thread_time()
         while before - started < SLICE and (job := self._next()):
-            self._follower = job.run()
+            self._preferred = job.run()
             after = time.thread_time()
             task = job.task
             job.last_run = self._runs = self._runs + 1
             task.cpu_seconds += after - before
             # Being idle earns no credit.
-            self._clock = max(task.turn, self._clock)
-            task.turn = self._clock + (after - before) / task.share
+            self._clock = max(task.virtual_time, self._clock)
+            task.virtual_time = self._clock + (after - before) / task.share
             self._active.add(task)
             before = after
         if before == started:
@@ -120,16 +120,20 @@ class Scheduler:
         return True
 
     def _next(self) -> Job | None:
-        if (job := self._follower) in self.waiting and job and job.runnable():
+        if (job := self._preferred) in self.waiting and job and job.runnable():
             # It jumps ahead of its own path only, so nobody else's share pays for that.
             for other in self.waiting:
-                if other.path != job.path and other.task.turn < job.task.turn and other.runnable():
+                if (
+                    other.path != job.path
+                    and other.task.virtual_time < job.task.virtual_time
+                    and other.runnable()
+                ):
                     break
             else:
                 return job
         best, least = None, (math.inf, 0)
         for job in self.waiting:
-            if (place := (job.task.turn, job.last_run)) < least and job.runnable():
+            if (place := (job.task.virtual_time, job.last_run)) < least and job.runnable():
                 best, least = job, place
         return best
 
@@ -140,7 +144,7 @@ class Scheduler:
         for task, share in zip(tasks, divided, strict=True):
             share = max(min(share, task.cpu.limit), task.cpu.reserved, _LEAST_SHARE)
             # What it owes for its last batch is owed at the new price.
-            task.turn = self._clock + (task.turn - self._clock) * task.share / share
+            task.virtual_time = self._clock + (task.virtual_time - self._clock) * task.share / share
             task.share = share
         self._active = {task for task, need in zip(tasks, needs, strict=True) if need > 1e-4}
         self._divided = now

@@ -3,10 +3,10 @@
 import time
 
 # Shorter sleeps cost more than they are worth, so this much may be run ahead or made up for.
-_GRAIN_SECONDS = 0.0002
+_MIN_SLEEP_SECONDS = 0.0002
 
 
-class Pace:
+class Throttle:
     """With a capacity below 1 the core acts as a slower CPU would, so that several fit on one.
 
     Unlike a CFS quota this needs no root, and stops the core for microseconds at a time.
@@ -23,23 +23,23 @@ class Pace:
         """A fraction of a CPU is the engine's alone: other threads cannot be held to it."""
         return time.thread_time() if self.capacity < 1 else time.process_time()
 
-    def woke(self, asleep_since: float, now: float) -> None:
+    def record_sleep(self, asleep_since: float, now: float) -> None:
         self.idle_seconds += now - asleep_since
-        self._free_at = max(self._free_at, now - _GRAIN_SECONDS)
+        self._free_at = max(self._free_at, now - _MIN_SLEEP_SECONDS)
 
-    def rest(self, seconds: float) -> None:
-        if seconds > _GRAIN_SECONDS / 2:
+    def sleep(self, seconds: float) -> None:
+        if seconds > _MIN_SLEEP_SECONDS / 2:
             since = time.monotonic()
             time.sleep(seconds)
-            self.woke(since, time.monotonic())
+            self.record_sleep(since, time.monotonic())
 
-    def hold_back(self) -> None:
+    def enforce_capacity(self) -> None:
         """Sleeps until the work done since the last call would have ended on the slower CPU."""
         used, now = time.thread_time(), time.monotonic()
         self._free_at += (used - self._used) / self.capacity
         self._used = used
-        if self._free_at - now > _GRAIN_SECONDS:
+        if self._free_at - now > _MIN_SLEEP_SECONDS:
             time.sleep(self._free_at - now)
         else:
             # Other cores on this CPU may have kept it waiting, and that much it may catch up.
-            self._free_at = max(self._free_at, now - 25 * _GRAIN_SECONDS)
+            self._free_at = max(self._free_at, now - 25 * _MIN_SLEEP_SECONDS)

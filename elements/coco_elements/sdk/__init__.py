@@ -1,6 +1,7 @@
 """What an element is written with."""
 
 from coco_elements.configs.base import Config, FlowConfig
+from coco_elements.protocol.plan import BUCKETS
 from coco_elements.sdk.batch import Batch, Packets
 from coco_elements.sdk.element import Element, Record
 from coco_elements.sdk.flows import Flows, FlowTable
@@ -9,6 +10,7 @@ from coco_elements.sdk.jit import Bools, Bytes, Int32s, Int64s, inline, kernel, 
 from coco_elements.sdk.plain import Packet, PacketElement
 
 __all__ = [
+    "BUCKETS",
     "Batch",
     "Bools",
     "Bytes",

@@ -69,7 +69,7 @@ def _resolve(
     return waiting, count
 
 
-class Station:
+class ArpEndpoint:
     """Its next hops are on the egress side."""
 
     def __init__(self, element: Element[Any], address: int) -> None:

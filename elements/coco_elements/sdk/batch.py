@@ -83,7 +83,7 @@ def _append(data: Bytes, packets: Packets, at: int, joined: Bytes, copies: Packe
         at += packets[i]["length"]
 
 
-class Aftermath:
+class SideEffects:
     """What an element did with a batch, besides passing packets on. The engine sees to it."""
 
     def __init__(self) -> None:
@@ -93,15 +93,18 @@ class Aftermath:
         self.error: BaseException | None = None
 
 
+Aftermath = SideEffects  # Its former name, which plug-ins may still use.
+
+
 class Batch:
     __slots__ = (
-        "aftermath",
         "backward",
         "chain",
         "data",
         "flags",
         "packets",
         "part",
+        "side_effects",
         "size",
         "weight",
     )
@@ -117,7 +120,7 @@ class Batch:
         # These three are for the element that has the batch now.
         self.backward = False  # it came in at the egress
         self.part = 1.0  # of this direction's traffic, that this replica gets
-        self.aftermath: Aftermath | None = None
+        self.side_effects: SideEffects | None = None
 
     @classmethod
     def of(cls, chain: str, frames: Sequence[bytes]) -> "Batch":
@@ -150,29 +153,29 @@ class Batch:
     def drop(self, mask: Bools, reason: str) -> None:
         """Removes the packets where `mask` is true. The engine counts them under `reason`."""
         if count := self._remove(mask):
-            self._note().drops[reason] += count
+            self._effects().drops[reason] += count
 
     def drop_by(self, verdicts: Bytes, reasons: Sequence[str]) -> None:
         """Verdict 0 keeps a packet, and verdict n drops it under the nth reason, from 1."""
         counts = np.bincount(verdicts, minlength=len(reasons) + 1)[1:].tolist()
         drops = {reason: count for reason, count in zip(reasons, counts, strict=True) if count}
         if self._remove(verdicts != 0):
-            self._note().drops.update(drops)
+            self._effects().drops.update(drops)
 
     def hold(self, mask: Bools, reason: str) -> None:
         """Sets packets aside. They come again after `Element.release`, or count under `reason`."""
         if held := self.select(mask):
             held.pack()
             self._remove(mask)
-            self._note().held.append((held, reason))
+            self._effects().held.append((held, reason))
 
     def emit(self, frame: bytes, backward: bool) -> None:
         """Sends a frame of the element's own making, towards the ingress if `backward`."""
-        self._note().made.append((frame, backward))
+        self._effects().made.append((frame, backward))
 
     def report(self, error: BaseException) -> None:
         """Shows an error in the chain's status, as raising it would, but keeps the batch."""
-        self._note().error = error
+        self._effects().error = error
 
     def select(self, mask: Bools) -> "Batch":
         return Batch(self.chain, self.data, self._where(mask, True), self.weight)
@@ -199,9 +202,18 @@ class Batch:
         _pack(self.data, self.packets, packed)
         self.data = packed
 
-    def _note(self) -> Aftermath:
-        self.aftermath = self.aftermath or Aftermath()
-        return self.aftermath
+    @property
+    def aftermath(self) -> SideEffects | None:
+        """The former name of `side_effects`, which plug-ins may still use."""
+        return self.side_effects
+
+    @aftermath.setter
+    def aftermath(self, value: SideEffects | None) -> None:
+        self.side_effects = value
+
+    def _effects(self) -> SideEffects:
+        self.side_effects = self.side_effects or SideEffects()
+        return self.side_effects
 
     def _remove(self, mask: Bools) -> int:
         kept = self._where(mask, False)

@@ -1,6 +1,6 @@
 """Allows or drops each frame by the first rule that matches it. It keeps no state."""
 
-from coco_elements.builtin.rules.config import ClassifierConfig
+from coco_elements.builtin.classifier.config import ClassifierConfig
 from coco_elements.builtin.rules.table import REASONS, RuleTable
 from coco_elements.sdk import Batch, Element
 

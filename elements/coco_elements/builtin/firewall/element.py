@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from coco_elements.builtin.rules.config import FirewallConfig
+from coco_elements.builtin.firewall.config import FirewallConfig
 from coco_elements.builtin.rules.table import ALLOW, CANNOT_READ, REASONS, RuleTable
 from coco_elements.sdk import (
     Batch,
@@ -51,31 +51,31 @@ def _admit(
     keys: Keys,
     states: States,
     allowed: Bools,
-    strangers: Bools,
+    unmatched: Bools,
 ) -> int:
     """Follows the packets that belong to their row's flow. Returns how many do not."""
     count = 0
     for i in range(len(flows)):
         flow, frame = flows[i], frame_of(data, flows[i])
-        strangers[i] = True
+        unmatched[i] = True
         if rows[i] >= 0 and not flow["flags"] & (UNREADABLE | NEIGHBOUR_DISCOVERY):
             state, side = states[rows[i]], sides[i]
             state["origin"] = state["origin"] or origin
             # A sender cannot pose as the other end, nor start something new as a reply.
-            strangers[i] = (state["origin"] == origin) == (side == 1)
+            unmatched[i] = (state["origin"] == origin) == (side == 1)
             if flow["flags"] & (ECHO | ICMP_ERROR) == ECHO and frame[flow["l4"]] in _ECHO_REQUESTS:
-                strangers[i] |= side == 1
+                unmatched[i] |= side == 1
             # An ICMP error can only be for the host that sent what it quotes.
-            strangers[i] |= packets[i]["dst_low"] != flow["dst_low"]
-            strangers[i] |= packets[i]["dst_high"] != flow["dst_high"]
+            unmatched[i] |= packets[i]["dst_low"] != flow["dst_low"]
+            unmatched[i] |= packets[i]["dst_high"] != flow["dst_high"]
             if is_closed(state["phase"]) and opens(frame, flow):
-                strangers[i] = not allowed[i]
+                unmatched[i] = not allowed[i]
                 if allowed[i]:  # A new connection, on the ports of an old one.
                     state["origin"] = 3 - origin if side else origin
-            if not strangers[i]:
+            if not unmatched[i]:
                 key = keys[rows[i]]
                 state["phase"] = track(frame, flow, side, state["phase"], key, open_seconds)
-        count += strangers[i]
+        count += unmatched[i]
     return count
 
 
@@ -92,32 +92,32 @@ class Firewall(Element[FirewallConfig]):
 
     def process(self, batch: Batch) -> None:
         flows = flows_of(batch)
-        _, strangers = self._follow(batch, batch.packets, flows, np.zeros(len(batch), np.bool_))
-        if strangers is None:
+        _, unmatched = self._track(batch, batch.packets, flows, np.zeros(len(batch), np.bool_))
+        if unmatched is None:
             return
-        packets, flows = batch.packets[strangers], flows[strangers]
-        judged, _ = self._tables[batch.backward].judge(packets)
+        packets, flows = batch.packets[unmatched], flows[unmatched]
+        decided, _ = self._tables[batch.backward].judge(packets)
         flags = packets["flags"]
-        judged[flags & UNREADABLE != 0] = CANNOT_READ
+        decided[flags & UNREADABLE != 0] = CANNOT_READ
         # These are of use only as part of a flow, which a packet before them may be opening.
         dependent = flags & (ICMP_ERROR | LATER_FRAGMENT) != 0
         stateless = (flags & HAS_ADDRESSES == 0) | (flags & NEIGHBOUR_DISCOVERY != 0)
-        opening = (judged == ALLOW) & ~dependent & ~stateless
-        rows, unknown = self._follow(batch, packets, flows, opening)
-        judged[dependent & (judged != CANNOT_READ)] = ALLOW
+        opening = (decided == ALLOW) & ~dependent & ~stateless
+        rows, unknown = self._track(batch, packets, flows, opening)
+        decided[dependent & (decided != CANNOT_READ)] = ALLOW
         if unknown is not None:
-            judged[dependent & unknown & (judged == ALLOW)] = _UNRELATED
-        judged[rows == TABLE_FULL] = _NO_ROOM
+            decided[dependent & unknown & (decided == ALLOW)] = _UNRELATED
+        decided[rows == TABLE_FULL] = _NO_ROOM
         verdicts = np.zeros(len(batch), np.uint8)
-        verdicts[strangers] = judged
+        verdicts[unmatched] = decided
         batch.drop_by(verdicts, _REASONS)
 
-    def _follow(
+    def _track(
         self, batch: Batch, packets: Packets, flows: Packets, add: Bools
     ) -> tuple[Int32s, Bools | None]:
         rows, sides, _ = self.flows.look_up(batch, flows, add)
-        strangers = np.empty(len(flows), np.bool_)
+        unmatched = np.empty(len(flows), np.bool_)
         settings = 1 + batch.backward, self.config.tcp_idle_seconds
         table = self.flows.keys, self.flows.state
-        count = _admit(*settings, batch.data, packets, flows, rows, sides, *table, add, strangers)
-        return rows, strangers if count else None
+        count = _admit(*settings, batch.data, packets, flows, rows, sides, *table, add, unmatched)
+        return rows, unmatched if count else None

@@ -27,12 +27,12 @@ from coco_elements.sdk import (
     records,
     wide,
 )
+from coco_elements.sdk.arp import UNRESOLVED, ArpEndpoint, steer_arp
 from coco_elements.sdk.connections import ESTABLISHED, is_closed, opens, track
 from coco_elements.sdk.flows import TABLE_FULL, Keys
 from coco_elements.sdk.headers import ICMP_ERROR, LATER_FRAGMENT, TCP, UDP, flow_hash, flows_of
 from coco_elements.sdk.octets import get48, mix, put48
 from coco_elements.sdk.rewrite import DESTINATION, SOURCE, can_rewrite, rewrite
-from coco_elements.sdk.arp import UNRESOLVED, Station, steer_arp
 
 _BALANCE = 255
 _ORPHANED = 128  # the phase of a flow, not TCP, whose backend has been removed
@@ -187,22 +187,22 @@ class LoadBalancer(Element[LoadBalancerConfig]):
         listed = [(b.address, b.port or 0, b.weight) for b in config.backends if b.weight]
         self._backends = np.array(listed, _BACKEND)
         self._service = config.address, config.port or 0
-        self._station = Station(self, config.address)
+        self._arp = ArpEndpoint(self, config.address)
 
     def process(self, batch: Batch) -> None:
         if self.config.address:
-            self._station.take_arp(batch, () if batch.backward else (self.config.address,))
+            self._arp.take_arp(batch, () if batch.backward else (self.config.address,))
             (self._replies if batch.backward else self._requests)(batch)
 
     def export(self, chain: str, fraction: float) -> bytes:
-        return self._station.export(chain)
+        return self._arp.export(chain)
 
     def adopt(self, chain: str, exported: bytes) -> None:
         """Only TCP tells when it ends, so other flows leave a removed backend at once."""
         rows, table = self.flows.rows(chain), self.flows
         gone = ~np.isin(table.state["address"][rows], [b.address for b in self.config.backends])
         table.state["phase"][rows[gone & (table.keys["protocol"][rows] != TCP)]] = _ORPHANED
-        self._station.adopt(chain, exported)
+        self._arp.adopt(chain, exported)
 
     def _requests(self, batch: Batch) -> None:
         count, flows, table = len(batch), flows_of(batch), self.flows
@@ -211,7 +211,7 @@ class LoadBalancer(Element[LoadBalancerConfig]):
         rows, hops = table.look_up(batch, flows, add)[0], np.empty(count, np.int64)
         settings = self._backends, self.config.next_hop
         _assign(*settings, table.state, batch.data, flows, rows, verdicts, hops)
-        macs, waiting = self._station.resolve(batch, hops)
+        macs, waiting = self._arp.resolve(batch, hops)
         packets = batch.data, batch.packets, flows, rows, macs, verdicts
         if _pass_requests(self.config.tcp_idle_seconds, table.keys, table.state, *packets):
             batch.drop_by(verdicts, _REASONS)

@@ -29,12 +29,12 @@ from coco_elements.sdk import (
     records,
     wide,
 )
+from coco_elements.sdk.arp import KEEP, UNRESOLVED, ArpEndpoint, steer_arp
 from coco_elements.sdk.connections import track
 from coco_elements.sdk.flows import TABLE_FULL, Keys
 from coco_elements.sdk.headers import ICMP_ERROR, LATER_FRAGMENT, TCP, UDP, fetch_ahead, flows_of
 from coco_elements.sdk.octets import AHEAD, get48, mix, prefetch, put48
 from coco_elements.sdk.rewrite import DESTINATION, SOURCE, can_rewrite, rewrite
-from coco_elements.sdk.arp import KEEP, UNRESOLVED, Station, steer_arp
 
 _TRANSLATE = 255
 _UNTRANSLATABLE, _NO_MAPPING, _NO_ROOM, _NO_PORT = range(1, 5)
@@ -238,34 +238,34 @@ class Nat(Element[NatConfig]):
         self._pool = np.array([(first, count, *config.ports, secrets.randbits(62), 0)], _POOL)
         self._sources = np.array([int(n[end]) for n in config.sources for end in (0, -1)], np.int64)
         self._indexes: dict[str, Int32s] = defaultdict(lambda: np.zeros(count * _PORTS, np.int32))
-        self._station = Station(self, first)
+        self._arp = ArpEndpoint(self, first)
 
     def process(self, batch: Batch) -> None:
         inside = {self.config.inside_address} - {0}
-        self._station.take_arp(batch, self._addresses if batch.backward else inside)
+        self._arp.take_arp(batch, self._addresses if batch.backward else inside)
         (self._incoming if batch.backward else self._outgoing)(batch)
 
     def export(self, chain: str, fraction: float) -> bytes:
-        return self._station.export(chain)
+        return self._arp.export(chain)
 
     def adopt(self, chain: str, exported: bytes) -> None:
         _index_rows(self._pool, *self._tables(chain), self.flows.rows(chain))
-        self._station.adopt(chain, exported)
+        self._arp.adopt(chain, exported)
 
     def _tables(self, chain: str) -> tuple[Int32s, Keys, States]:
         self._pool["chain"] = self.flows.number(chain)
         return self._indexes[chain], self.flows.keys, self.flows.state
 
     def _outgoing(self, batch: Batch) -> None:
-        count, flows, station = len(batch), flows_of(batch), self._station
+        count, flows, arp = len(batch), flows_of(batch), self._arp
         verdicts, add = np.empty(count, np.uint8), np.empty(count, np.bool_)
         hops = np.empty(count, np.int64)
         _sort_outgoing(
             self._sources, self.config.next_hop, batch.packets, flows, verdicts, add, hops
         )
         rows, sides, _ = self.flows.look_up(batch, flows, add)
-        macs, waiting = station.resolve(batch, hops)
-        settings = self._pool, station.mac, self.config.tcp_idle_seconds
+        macs, waiting = arp.resolve(batch, hops)
+        settings = self._pool, arp.mac, self.config.tcp_idle_seconds
         index, keys, states = self._tables(batch.chain)
         if _translate_outgoing(
             *settings,

@@ -7,7 +7,7 @@ from typing import Generic, Literal, Self, TypeVar
 from pydantic import Field, ValidationError, model_validator
 
 from coco_elements.builtin.rules import rule_files
-from coco_elements.configs.base import Config, ConnectionConfig
+from coco_elements.configs.base import Config
 from coco_elements.configs.fields import PROTOCOLS, AnyNetwork, Ports, Protocol
 
 MAX_RULES = 50_000
@@ -37,10 +37,6 @@ class Rule(Config):
         if self.names_ports and self.protocol not in {None, *_WITH_PORTS}:
             raise ValueError("only tcp, udp and sctp have ports")
         return self
-
-
-class FirewallRule(Rule):
-    origin: Literal["ingress", "egress", "any"] = Field(default="ingress", alias="from")
 
 
 class RuleSource(Config):
@@ -92,11 +88,3 @@ class Rules(Config, Generic[R]):
         if self.rules_from and self.rules_from.text is not None:
             _ = self.all_rules
         return self
-
-
-class ClassifierConfig(Rules[Rule]):
-    pass
-
-
-class FirewallConfig(Rules[FirewallRule], ConnectionConfig):
-    """`default` is for flows that start at the ingress. Those from the egress need a rule."""

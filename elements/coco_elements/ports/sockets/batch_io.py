@@ -20,7 +20,7 @@ _SO_MEMINFO, _IP_MTU_DISCOVER, _UDP_SEGMENT = 55, 10, 103
 # What the kernel will cut out of one message.
 _MOST_SEGMENTS, _MOST_BYTES = 64, 65_000
 _NAME_SIZE = 28
-NOTE_SIZE = 40  # a struct cmsghdr with a struct tpacket_auxdata
+ANCILLARY_SIZE = 40  # a struct cmsghdr with a struct tpacket_auxdata
 # struct mmsghdr, struct iovec, and a struct cmsghdr with a segment size.
 _MESSAGE = np.dtype(
     {
@@ -70,24 +70,24 @@ def _group(
 
 class _Messages:
     def __init__(self, receiving: bool) -> None:
-        slots = np.arange(BATCH)
+        numbers = np.arange(BATCH)
         self.vectors = np.zeros(BATCH, _VECTOR)
         self.names = np.zeros((BATCH, _NAME_SIZE), np.uint8)
         self.headers = np.zeros(BATCH, _MESSAGE)
-        self.headers["vector"] = self.vectors.ctypes.data + slots * _VECTOR.itemsize
+        self.headers["vector"] = self.vectors.ctypes.data + numbers * _VECTOR.itemsize
         self.headers["vectors"] = 1
-        self.headers["name"] = self.names.ctypes.data + slots * _NAME_SIZE * receiving
+        self.headers["name"] = self.names.ctypes.data + numbers * _NAME_SIZE * receiving
         self.headers["name_size"] = _NAME_SIZE
         self.address = self.headers.ctypes.data
         if receiving:
-            self.space = np.empty(BATCH * SLOT, np.uint8)
-            self.vectors["base"] = self.space.ctypes.data + slots * SLOT
+            self.slots = np.empty(BATCH * SLOT, np.uint8)
+            self.vectors["base"] = self.slots.ctypes.data + numbers * SLOT
             self.vectors["size"] = SLOT
-            self.notes = np.zeros(BATCH * NOTE_SIZE, np.uint8)
-            self.headers["control"] = self.notes.ctypes.data + slots * NOTE_SIZE
+            self.ancillary = np.zeros(BATCH * ANCILLARY_SIZE, np.uint8)
+            self.headers["control"] = self.ancillary.ctypes.data + numbers * ANCILLARY_SIZE
         else:
             self.controls = np.array([(18, socket.IPPROTO_UDP, _UDP_SEGMENT, 0)] * BATCH, _CONTROL)
-            self.headers["control"] = self.controls.ctypes.data + slots * _CONTROL.itemsize
+            self.headers["control"] = self.controls.ctypes.data + numbers * _CONTROL.itemsize
             self.ends = np.zeros(BATCH, np.int64)
 
 
@@ -104,23 +104,23 @@ class BatchSocket(ABC):
         # The kernel cuts these down to net.core.rmem_max and wmem_max.
         self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 8 << 20)
         self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 8 << 20)
-        self.room = self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
+        self.receive_buffer_size = self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
 
     def fileno(self) -> int:
         return self._socket.fileno()
 
     @property
-    def notes(self) -> Bytes:
+    def ancillary(self) -> Bytes:
         """What the kernel said about each datagram that was just received."""
-        return _messages(True).notes
+        return _messages(True).ancillary
 
     def receive(self) -> tuple[Bytes, Int32s]:
         """An array with a datagram every `SLOT` bytes, and their lengths, until the next call."""
         messages = _messages(True)
         # The kernel leaves the sizes that it used in their place.
-        messages.headers["name_size"], messages.headers["control_size"] = _NAME_SIZE, NOTE_SIZE
+        messages.headers["name_size"], messages.headers["control_size"] = _NAME_SIZE, ANCILLARY_SIZE
         count = _libc.recvmmsg(self.fileno(), messages.address, BATCH, socket.MSG_TRUNC, None)
-        return messages.space, messages.headers["length"][: max(count, 0)].copy()
+        return messages.slots, messages.headers["length"][: max(count, 0)].copy()
 
     @abstractmethod
     def dropped(self) -> int:

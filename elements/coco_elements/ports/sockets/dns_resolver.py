@@ -8,7 +8,7 @@ _REFRESH_SECONDS = 10
 _RETRY_SECONDS = 1
 
 
-class Resolver:
+class DnsResolver:
     """`address` is the last answer, and stays through a failure of DNS."""
 
     def __init__(self, name: str, family: socket.AddressFamily) -> None:

@@ -16,7 +16,7 @@ _FIN, _PSH, _CWR = 0x01, 0x08, 0x80
 _DONT_FRAGMENT, _MORE_FRAGMENTS = 0x4000, 0x2000
 
 
-class Pieces(NamedTuple):
+class Segments(NamedTuple):
     """Frames that fit an MTU, back to back, each after a copy of one tunnel header."""
 
     data: Bytes
@@ -33,7 +33,7 @@ def _pseudo_header(frame: Bytes, packet: Any, end: int) -> int:
 
 
 @inline
-def _finish(frame: Bytes, packet: Any, field: int, end: int) -> None:
+def _finish_checksum(frame: Bytes, packet: Any, field: int, end: int) -> None:
     checksum = ~fold(add_words(frame, packet["l4"], end)) & 0xFFFF
     put16(frame, field, 0xFFFF if checksum == 0 and packet["protocol"] == UDP else checksum)
 
@@ -48,11 +48,11 @@ def finish_checksums(data: Bytes, packets: Packets) -> None:
         frame = data[packet["offset"] : packet["offset"] + packet["length"]]
         field, end = packet["l4"] + (16 if packet["protocol"] == TCP else 6), packet["end"]
         if field + 2 <= end and get16(frame, field) == fold(_pseudo_header(frame, packet, end)):
-            _finish(frame, packet, field, end)
+            _finish_checksum(frame, packet, field, end)
 
 
 @inline
-def _cut_at(frame: Bytes, packet: Any, mtu: int) -> tuple[int, int]:
+def _segment_sizes(frame: Bytes, packet: Any, mtu: int) -> tuple[int, int]:
     """The length of the headers that each piece repeats, and of what follows; 0 cannot be cut."""
     l3, l4, payload = wide(packet["l3"]), wide(packet["l4"]), wide(packet["payload"])
     if not packet["version"] or packet["flags"] & UNREADABLE:
@@ -79,7 +79,7 @@ def _set_ip_length(piece: Bytes, packet: Any) -> None:
 
 
 @inline
-def _mend(piece: Bytes, packet: Any, number: int, position: int, last: bool) -> None:
+def _fix_headers(piece: Bytes, packet: Any, number: int, position: int, last: bool) -> None:
     """Makes copied headers right for the piece that starts `position` bytes into the payload."""
     l3, l4 = packet["l3"], packet["l4"]
     if packet["protocol"] == TCP and not packet["flags"] & FRAGMENT:
@@ -88,7 +88,7 @@ def _mend(piece: Bytes, packet: Any, number: int, position: int, last: bool) -> 
         put32(piece, l4 + 4, get32(piece, l4 + 4) + position)
         piece[l4 + 13] &= ~((0 if last else _FIN | _PSH) | (_CWR if number else 0))
         put16(piece, l4 + 16, fold(_pseudo_header(piece, packet, len(piece))))
-        _finish(piece, packet, l4 + 16, len(piece))
+        _finish_checksum(piece, packet, l4 + 16, len(piece))
     else:
         field = get16(piece, l3 + 6) + position // 8
         put16(piece, l3 + 6, field if last else field | _MORE_FRAGMENTS)
@@ -97,23 +97,23 @@ def _mend(piece: Bytes, packet: Any, number: int, position: int, last: bool) -> 
 
 @kernel
 def _measure(data: Bytes, packets: Packets, mtu: int) -> tuple[int, int, int]:
-    pieces = size = too_big = 0
+    segments = size = too_big = 0
     for i in range(len(packets)):
         packet = packets[i]
         if packet["length"] - packet["l3"] <= mtu:
-            pieces, size = pieces + 1, size + packet["length"]
+            segments, size = segments + 1, size + packet["length"]
             continue
-        headers, step = _cut_at(data[packet["offset"] :], packet, mtu)
+        headers, step = _segment_sizes(data[packet["offset"] :], packet, mtu)
         if step:
             count = (packet["end"] - headers + step - 1) // step
-            pieces, size = pieces + count, size + packet["end"] + (count - 1) * headers
+            segments, size = segments + count, size + packet["end"] + (count - 1) * headers
         else:
             too_big += 1
-    return pieces, size, too_big
+    return segments, size, too_big
 
 
 @kernel
-def _cut(
+def _segment(
     data: Bytes,
     packets: Packets,
     mtu: int,
@@ -127,7 +127,7 @@ def _cut(
         packet = packets[i]
         frame = data[packet["offset"] : packet["offset"] + packet["length"]]
         whole = len(frame) - packet["l3"] <= mtu
-        headers, step = (len(frame), 1) if whole else _cut_at(frame, packet, mtu)
+        headers, step = (len(frame), 1) if whole else _segment_sizes(frame, packet, mtu)
         rest = 0 if whole else packet["end"] - headers
         for number in range(max(1, (rest + step - 1) // step) if step else 0):
             starts[count], frames[count] = at, i
@@ -139,15 +139,15 @@ def _cut(
             if not whole:
                 copy(out, at + headers, frame, headers + position, size)
                 last = position + size == rest
-                _mend(out[at : at + headers + size], packet, number, position, last)
+                _fix_headers(out[at : at + headers + size], packet, number, position, last)
             count, at = count + 1, at + headers + size
     starts[count] = at
 
 
-def cut(batch: Batch, mtu: int, tunnel: Bytes) -> Pieces:
+def segment(batch: Batch, mtu: int, tunnel: Bytes) -> Segments:
     """TCP is cut into segments, other IPv4 into fragments where its sender allows that."""
     count, size, too_big = _measure(batch.data, batch.packets, mtu)
     data = np.empty(size + count * len(tunnel), np.uint8)
     starts, frames = np.empty(count + 1, np.int64), np.empty(count, np.int32)
-    _cut(batch.data, batch.packets, mtu, tunnel, data, starts, frames)
-    return Pieces(data, starts, frames, too_big)
+    _segment(batch.data, batch.packets, mtu, tunnel, data, starts, frames)
+    return Segments(data, starts, frames, too_big)

@@ -5,7 +5,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from coco_elements.ports.base import BATCH, P, Port, Tally
+from coco_elements.ports.base import BATCH, P, Port, StageCounters
 from coco_elements.ports.sockets import offload
 from coco_elements.ports.sockets.batch_io import BatchSocket
 from coco_elements.sdk import Batch, Bytes, Int32s, Int64s, Packets
@@ -18,18 +18,20 @@ _GROWTH = 4
 
 
 class SocketPort(Port[P], Generic[P, S]):
-    def __init__(self, chain: str, plan: P, tally: Tally, parser: Parser, socket: S) -> None:
-        super().__init__(chain, plan, tally, parser)
+    def __init__(
+        self, chain: str, plan: P, counters: StageCounters, parser: Parser, socket: S
+    ) -> None:
+        super().__init__(chain, plan, counters, parser)
         self.socket = socket
-        self._pieces: offload.Pieces | None = None
+        self._segments: offload.Segments | None = None
         self._next = 0
 
     @abstractmethod
-    def take(self, space: Bytes, lengths: Int32s, data: Bytes, packets: Packets) -> int:
+    def extract_frames(self, slots: Bytes, lengths: Int32s, data: Bytes, packets: Packets) -> int:
         """Copies the frames out of what was received, counts the rest, and says how many."""
 
     @abstractmethod
-    def cut(self, batch: Batch) -> offload.Pieces: ...
+    def segment(self, batch: Batch) -> offload.Segments: ...
 
     @abstractmethod
     def transmit(self, data: Bytes, starts: Int64s) -> int:
@@ -39,16 +41,18 @@ class SocketPort(Port[P], Generic[P, S]):
         return self.socket.fileno()
 
     def receive(self) -> Batch | None:
-        space, lengths = self.socket.receive()
+        slots, lengths = self.socket.receive()
         self.readable = len(lengths) == BATCH
         if not len(lengths):
             return None
         data = np.empty(int(lengths.sum()) + _GROWTH * len(lengths), np.uint8)
         if not (
-            count := self.take(space, lengths, data, packets := np.empty(len(lengths), PACKET))
+            count := self.extract_frames(
+                slots, lengths, data, packets := np.empty(len(lengths), PACKET)
+            )
         ):
             return None
-        self.tally.received += count
+        self.counters.received += count
         batch = self.parser.parse(Batch(self.chain, data, packets[:count]))
         offload.finish_checksums(batch.data, batch.packets)
         return batch
@@ -57,38 +61,38 @@ class SocketPort(Port[P], Generic[P, S]):
         return self.socket.dropped()
 
     def send(self, batch: Batch) -> None:
-        self._pieces, self._next = self.cut(batch), 0
-        if self._pieces.too_big:
-            self.tally.drops["too_big"] += self._pieces.too_big
-        self.unsent = len(batch) - self._pieces.too_big
+        self._segments, self._next = self.segment(batch), 0
+        if self._segments.too_big:
+            self.counters.drops["too_big"] += self._segments.too_big
+        self.unsent = len(batch) - self._segments.too_big
         self.resume()
 
     def resume(self) -> None:
-        if (pieces := self._pieces) is None:
+        if (segments := self._segments) is None:
             return
-        while self._next < len(pieces.frames):
+        while self._next < len(segments.frames):
             try:
-                sent = self.transmit(pieces.data, pieces.starts[self._next :])
+                sent = self.transmit(segments.data, segments.starts[self._next :])
             except OSError:
                 # The frame is lost, so its other pieces are passed over.
-                frame = pieces.frames[self._next]
-                self._next = int(np.searchsorted(pieces.frames, frame, "right"))
-                self.tally.drops["send_failed"] += 1
+                frame = segments.frames[self._next]
+                self._next = int(np.searchsorted(segments.frames, frame, "right"))
+                self.counters.drops["send_failed"] += 1
                 self.unsent -= 1
                 continue
             if not sent:
                 return
             self._next += sent
-        self.tally.sent += self.unsent
-        self._pieces, self.unsent = None, 0
+        self.counters.sent += self.unsent
+        self._segments, self.unsent = None, 0
 
     def close(self) -> None:
         # What still waits in the socket has arrived, and is counted like anything else.
         for _ in range(256):
             if not (count := len(self.socket.receive()[1])):
                 break
-            self.tally.refuse("port_closed", count)
+            self.counters.drop_on_arrival("port_closed", count)
         if self.unsent:
-            self.tally.drops["port_closed"] += self.unsent
+            self.counters.drops["port_closed"] += self.unsent
         self.unsent = 0
         self.socket.close()

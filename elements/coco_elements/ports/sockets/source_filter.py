@@ -10,7 +10,7 @@ from coco_elements.sdk import Bytes, Int32s, kernel
 
 
 @kernel
-def _empty_strangers(names: Bytes, step: int, size: int, rules: Bytes, lengths: Int32s) -> int:
+def _reject(names: Bytes, step: int, size: int, rules: Bytes, lengths: Int32s) -> int:
     count = 0
     for slot in range(len(lengths)):
         known = False
@@ -25,7 +25,7 @@ def _empty_strangers(names: Bytes, step: int, size: int, rules: Bytes, lengths: 
     return count
 
 
-class Sources:
+class SourceFilter:
     def __init__(
         self, networks: Iterable[IPv4Network | IPv6Network], family: socket.AddressFamily
     ) -> None:
@@ -35,7 +35,7 @@ class Sources:
         rules = b"".join(net.network_address.packed + net.netmask.packed for net in parsed)
         self._rules = np.array(list(rules), np.uint8)
 
-    def empty_strangers(self, names: Bytes, lengths: Int32s) -> int:
+    def reject(self, names: Bytes, lengths: Int32s) -> int:
         """Sets their lengths to 0, and counts them. `names` has a row for each sender."""
         addresses = names.reshape(-1)[self._at :]
-        return _empty_strangers(addresses, names.shape[1], self._size, self._rules, lengths)
+        return _reject(addresses, names.shape[1], self._size, self._rules, lengths)

@@ -14,7 +14,7 @@ from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4
 from coco_elements.protocol.plan import TERM_HEADER, Push
 from coco_elements.runtime.admin import metrics
 from coco_elements.runtime.admin.fencing import Fence
-from coco_elements.runtime.admin.plan_loader import Loader
+from coco_elements.runtime.admin.plan_loader import PlanLoader
 from coco_elements.runtime.engine import Engine
 
 _MAX_BODY = 64 << 20
@@ -22,7 +22,7 @@ _MAX_BODY = 64 << 20
 
 class ControlServer(ThreadingHTTPServer):
     def __init__(
-        self, server: socket.socket, token: str, engine: Engine, loader: Loader, fence: Fence
+        self, server: socket.socket, token: str, engine: Engine, loader: PlanLoader, fence: Fence
     ) -> None:
         super().__init__(server.getsockname(), _Handler, bind_and_activate=False)
         self.socket.close()

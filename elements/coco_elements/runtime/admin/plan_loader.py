@@ -11,7 +11,7 @@ from coco_elements.runtime.engine import Engine
 log = logging.getLogger(__name__)
 
 
-class Loader:
+class PlanLoader:
     """Runs beside the engine, since building an element's tables can take a while."""
 
     def __init__(self, engine: Engine, folder: Path | None) -> None:
@@ -23,15 +23,15 @@ class Loader:
     def load(self, push: Push) -> None:
         """Raises ValueError, and changes nothing, when the plan is not one for this core."""
         engine, plan = self._engine, push.plan
-        if plan.core != engine.host.name:
-            raise ValueError(f"this is core {engine.host.name}, not {plan.core}")
+        if plan.core != engine.context.name:
+            raise ValueError(f"this is core {engine.context.name}, not {plan.core}")
         with self._lock:
             known = self._configs | {digest(text): text for text in push.configs.values()}
             wanted = plan.elements
             if missing := sorted({element.config for element in wanted} - known.keys()):
                 raise ValueError(f"the plan needs configs that were not sent: {', '.join(missing)}")
             elements = {
-                element: engine.host.elements.get(element)
+                element: engine.context.elements.get(element)
                 or build(element.type, element.name, known[element.config], engine.records.log)
                 for element in wanted
             }

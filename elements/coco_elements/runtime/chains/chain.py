@@ -11,10 +11,10 @@ from coco_elements.protocol.plan import EGRESS, ChainPlan, Cpu, ElementPlan, Rou
 from coco_elements.protocol.report import ChainReport, StageReport
 from coco_elements.runtime.chains.handover import Handover, Phase
 from coco_elements.runtime.chains.hop import ERROR_SECONDS, Hop
-from coco_elements.runtime.chains.hot_buckets import Census
+from coco_elements.runtime.chains.hot_buckets import HotBuckets
 from coco_elements.runtime.chains.pipeline import Pipeline, buckets_of
-from coco_elements.runtime.chains.port_reader import Entry, identity
-from coco_elements.runtime.context import Host
+from coco_elements.runtime.chains.port_reader import PortReader, port_key
+from coco_elements.runtime.context import EngineContext
 from coco_elements.runtime.links.framing import Kind, Lane
 from coco_elements.runtime.links.sender import LinkCounts
 from coco_elements.runtime.scheduler import Task
@@ -27,18 +27,18 @@ _PLAN_SECONDS = 2.0
 
 
 class Chain:
-    def __init__(self, name: str, host: Host) -> None:
+    def __init__(self, name: str, context: EngineContext) -> None:
         self.name = name
         self.active: Pipeline | None = None  # the one that ports feed
         self.handover: Handover | None = None
-        self.entries: dict[tuple[str, Hashable], Entry] = {}
+        self.readers: dict[tuple[str, Hashable], PortReader] = {}
         self.idle_since = time.monotonic()  # since when it has had no plan
-        self.census = Census()
-        self._host = host
+        self.hot_buckets = HotBuckets()
+        self._context = context
         self._tasks: dict[str, Task] = defaultdict(Task)
         self._counts = LinkCounts()
         self._parser = Parser()
-        self._heard: dict[str, tuple[int, Phase]] = {}
+        self._peer_phases: dict[str, tuple[int, Phase]] = {}
         self._held_seconds = 0.0
 
     @property
@@ -47,7 +47,7 @@ class Chain:
             return [self.handover.old, self.handover.new]
         return [self.active] if self.active else []
 
-    def follow(self, plan: ChainPlan, now: float) -> None:
+    def apply_plan(self, plan: ChainPlan, now: float) -> None:
         handover = self.handover
         if handover and not (plan.previous and plan.route.same_as(handover.new.route)):
             if handover.phase >= Phase.SWITCHED:
@@ -61,14 +61,14 @@ class Chain:
         elif self.active and plan.route.same_as(self.active.route):
             self.active.route = plan.route
             if not plan.previous:
-                self._withdraw()
+                self._forget_notices()
                 self._announce(plan.route, Phase.SETTLED)
         else:
-            self._withdraw()
-            self._jump_to(plan.previous or plan.route, now)
+            self._forget_notices()
+            self._switch_alone(plan.previous or plan.route, now)
             if plan.previous and self.active:
                 self.handover = Handover(
-                    self.name, self.active, self._build(plan.route), self._host
+                    self.name, self.active, self._build(plan.route), self._context
                 )
             self._announce(plan.route, self.handover.phase if self.handover else Phase.SETTLED)
         self.open_ports()
@@ -79,14 +79,14 @@ class Chain:
         """Stops serving the chain. Its counters stay."""
         for pipeline in self.pipelines:
             for hop in pipeline.hops.values():
-                for batch in hop.evacuate():
-                    hop.task.tally.drops["chain_changed"] += len(batch)
-            for worker in pipeline.workers.values():
-                if isinstance(worker, Element) and worker.flows is not None:
-                    retire(worker, self.name, worker.flows.take(self.name))
+                for batch in hop.take_all():
+                    hop.task.counters.drops["chain_changed"] += len(batch)
+            for processor in pipeline.processors.values():
+                if isinstance(processor, Element) and processor.flows is not None:
+                    retire(processor, self.name, processor.flows.take(self.name))
         self.active = self.handover = None
         self.idle_since = now
-        self._withdraw()
+        self._forget_notices()
         self.open_ports()
 
     def advance(self, now: float) -> bool:
@@ -115,7 +115,7 @@ class Chain:
                 return False
         pipeline = pipeline or self.active
         if pipeline is None or key not in pipeline.hops:
-            self._tasks[lane.stage].tally.drops["chain_changed"] += len(batch)
+            self._tasks[lane.stage].counters.drops["chain_changed"] += len(batch)
         else:
             hop = pipeline.hops[key]
             if pipeline.route.epoch == lane.epoch and lane.stage in pipeline.owned:
@@ -129,112 +129,112 @@ class Chain:
         self._counts.received += len(batch)
         return True
 
-    def hear(self, peer: str, kind: Kind, lane: Lane, body: bytearray) -> None:
+    def handle_message(self, peer: str, kind: Kind, lane: Lane, body: bytearray) -> None:
         if kind == Kind.PHASE:
-            self._heard[peer] = lane.epoch, Phase(int(body))
+            self._peer_phases[peer] = lane.epoch, Phase(int(body))
         elif kind == Kind.DEMAND:
             if self.active and (hop := self.active.hops.get((lane.backward, lane.stage))):
-                hop.part.hear(peer, float(body), time.monotonic())
+                hop.replica_share.record_peer_rate(peer, float(body), time.monotonic())
         elif self.handover:
-            self.handover.hear(peer, kind, lane, body)
+            self.handover.handle_message(peer, kind, lane, body)
 
     def open_ports(self) -> None:
         """Opens the ports that the pipelines need, failed ones again, and closes the rest."""
-        me, wanted = self._host.name, set()
-        for stale in [key for key, entry in self.entries.items() if entry.port.is_stale()]:
-            self.entries.pop(stale).close()
+        me, wanted = self._context.name, set()
+        for stale in [key for key, reader in self.readers.items() if reader.port.is_stale()]:
+            self.readers.pop(stale).close()
         for pipeline in self.pipelines:
             for stage in pipeline.route.stages[:: len(pipeline.route.stages) - 1]:
                 plan = stage.work
                 if isinstance(plan, ElementPlan) or me not in stage.owners + stage.relays:
                     continue
-                key = stage.name, identity(plan)
+                key = stage.name, port_key(plan)
                 wanted.add(key)
                 task = self._tasks[stage.name]
                 try:
-                    if key not in self.entries:
-                        self.entries[key] = Entry(
-                            self.name, plan, task, self._parser, self.census, self._host
+                    if key not in self.readers:
+                        self.readers[key] = PortReader(
+                            self.name, plan, task, self._parser, self.hot_buckets, self._context
                         )
                 except OSError as error:
-                    pipeline.staff(stage.name, None)
+                    pipeline.attach(stage.name, None)
                     pipeline.errors[stage.name] = str(error)
                     continue
-                pipeline.staff(stage.name, self.entries[key].port)
-        for key in self.entries.keys() - wanted:
-            self.entries.pop(key).close()
-        for (name, kind), entry in self.entries.items():
+                pipeline.attach(stage.name, self.readers[key].port)
+        for key in self.readers.keys() - wanted:
+            self.readers.pop(key).close()
+        for (name, kind), reader in self.readers.items():
             assert self.active
             stage = self.active.stages[name]
-            entry.first = self.active.paths[name == EGRESS][0]
-            current = not isinstance(stage.work, ElementPlan) and identity(stage.work) == kind
+            reader.first_hop = self.active.paths[name == EGRESS][0]
+            current = not isinstance(stage.work, ElementPlan) and port_key(stage.work) == kind
             buckets = np.flatnonzero(buckets_of(stage, me)).tolist() if current else []
-            entry.port.configure(stage.work if current else entry.port.plan, buckets)
+            reader.port.configure(stage.work if current else reader.port.plan, buckets)
 
     @property
     def has_broken_ports(self) -> bool:
-        stale = any(entry.port.is_stale() for entry in self.entries.values())
+        stale = any(reader.port.is_stale() for reader in self.readers.values())
         return stale or any(pipeline.errors for pipeline in self.pipelines)
 
     @property
     def queued(self) -> int:
-        in_ports = sum(entry.port.unsent for entry in self.entries.values())
-        return in_ports + self._counts.on_the_way + sum(p.queued for p in self.pipelines)
+        in_ports = sum(reader.port.unsent for reader in self.readers.values())
+        return in_ports + self._counts.in_flight + sum(p.queued for p in self.pipelines)
 
     def report(self) -> ChainReport:
-        for entry in self.entries.values():
-            entry.count_overflow()
-        tallies = [task.tally for task in self._tasks.values()]
+        for reader in self.readers.values():
+            reader.count_overflow()
+        all_counters = [task.counters for task in self._tasks.values()]
         served = {name for pipeline in self.pipelines for name in pipeline.owned}
         return ChainReport(
             epoch=self.active.route.epoch if self.active else None,
             settled=self.handover is None,
             held_seconds=self._held_seconds,
-            packets_in=sum(tally.received for tally in tallies),
-            packets_out=sum(tally.sent for tally in tallies),
+            packets_in=sum(counters.received for counters in all_counters),
+            packets_out=sum(counters.sent for counters in all_counters),
             link_in=self._counts.received,
             link_out=self._counts.sent,
             queued=self.queued,
-            exhausted=any(entry.port.exhausted for entry in self.entries.values()),
-            hot=self.census.hot(),
+            exhausted=any(reader.port.exhausted for reader in self.readers.values()),
+            hot=self.hot_buckets.hot(),
             stages={
                 name: self._report_stage(name, task)
                 for name, task in self._tasks.items()
-                if name in served or task.packets or task.tally.drops
+                if name in served or task.packets or task.counters.drops
             },
         )
 
     def _report_stage(self, name: str, task: Task) -> StageReport:
         buffers = [hop.buffer for pipeline in self.pipelines for hop in pipeline.hops_into(name)]
         errors = [pipeline.errors.get(name) for pipeline in self.pipelines]
-        ports = [entry.port for (stage, _), entry in self.entries.items() if stage == name]
+        ports = [reader.port for (stage, _), reader in self.readers.items() if stage == name]
         errors += [port.error for port in ports]
         errors += [task.error] if time.monotonic() - task.failed_at < ERROR_SECONDS else []
         return StageReport(
             packets=task.packets,
             bytes=task.bytes,
-            sent=task.tally.sent,
+            sent=task.counters.sent,
             offered_packets=task.offered_packets,
             offered_bytes=task.offered_bytes,
             cpu_seconds=task.cpu_seconds,
             queued=sum(buffer.packets for buffer in buffers),
             fill=max((buffer.fill for buffer in buffers), default=0),
-            drops=dict(task.tally.drops),
-            events=dict(task.tally.events),
+            drops=dict(task.counters.drops),
+            events=dict(task.counters.events),
             latencies=ports[0].latencies() if ports else {},
             error=next(filter(None, errors), None),
             warning=next(filter(None, (port.warning() for port in ports)), None),
         )
 
     def _build(self, route: Route) -> Pipeline:
-        return Pipeline(self.name, route, self._tasks, self._counts, self._parser, self._host)
+        return Pipeline(self.name, route, self._tasks, self._counts, self._parser, self._context)
 
-    def _jump_to(self, route: Route, now: float) -> None:
+    def _switch_alone(self, route: Route, now: float) -> None:
         """Changes route without the other cores. Only state that stays on this core is kept."""
         if self.active is None:
             self.active = self._build(route)
         elif not route.same_as(self.active.route):
-            self.handover = Handover(self.name, self.active, self._build(route), self._host)
+            self.handover = Handover(self.name, self.active, self._build(route), self._context)
             self._settle(now)
         self.active.route = route
 
@@ -253,23 +253,23 @@ class Chain:
     def _redirect(self, old: Hop) -> None:
         assert self.active
         new = self.active.hops.get((old.lane.backward, old.lane.stage))
-        for batch in old.evacuate():
+        for batch in old.take_all():
             if new:
                 new.push(batch)
             else:
-                old.task.tally.drops["chain_changed"] += len(batch)
+                old.task.counters.drops["chain_changed"] += len(batch)
 
     def _phase_of(self, peer: str, route: Route) -> Phase:
-        epoch, phase = self._heard.get(peer, (-1, Phase.UNAWARE))
+        epoch, phase = self._peer_phases.get(peer, (-1, Phase.UNAWARE))
         if epoch == route.epoch:
             return phase
         return Phase.SETTLED if epoch > route.epoch and phase >= Phase.SWITCHED else Phase.UNAWARE
 
     def _announce(self, route: Route, phase: Phase, also: frozenset[str] = frozenset()) -> None:
-        peers = self.handover.peers if self.handover else route.cores - {self._host.name}
+        peers = self.handover.peers if self.handover else route.cores - {self._context.name}
         for peer in peers | also:
-            self._host.link(peer).notify(Kind.PHASE, Lane(self.name, route.epoch), b"%d" % phase)
+            self._context.link(peer).notify(Kind.PHASE, Lane(self.name, route.epoch), b"%d" % phase)
 
-    def _withdraw(self) -> None:
-        for link in self._host.links.values():
-            link.withdraw(self.name)
+    def _forget_notices(self) -> None:
+        for link in self._context.links.values():
+            link.forget_notices(self.name)

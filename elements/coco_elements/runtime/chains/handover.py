@@ -17,7 +17,7 @@ from coco_elements.ports.base import Port
 from coco_elements.protocol.plan import ElementPlan, Stage
 from coco_elements.runtime.chains.hop import Hop
 from coco_elements.runtime.chains.pipeline import Pipeline, buckets_of
-from coco_elements.runtime.context import Host
+from coco_elements.runtime.context import EngineContext
 from coco_elements.runtime.links.framing import Kind, Lane
 from coco_elements.sdk import Element, state
 
@@ -35,7 +35,7 @@ class Phase(IntEnum):
     SETTLED = 3  # it has sent all that it ever will for the old route
 
 
-def _continues(old: Stage, new: Stage | None) -> bool:
+def _can_reuse_state(old: Stage, new: Stage | None) -> bool:
     """Whether the new stage can use the old one's state."""
     if new is None or new.work.kind != old.work.kind:
         return False
@@ -43,12 +43,12 @@ def _continues(old: Stage, new: Stage | None) -> bool:
 
 
 class Handover:
-    def __init__(self, chain: str, old: Pipeline, new: Pipeline, host: Host) -> None:
+    def __init__(self, chain: str, old: Pipeline, new: Pipeline, context: EngineContext) -> None:
         self.old, self.new = old, new
         self.phase = Phase.UNAWARE if new.errors else Phase.PREPARED
-        self.peers = (old.route.cores | new.route.cores) - {host.name}
+        self.peers = (old.route.cores | new.route.cores) - {context.name}
         self.held_seconds = 0.0
-        self._chain, self._host = chain, host
+        self._chain, self._context = chain, context
         self._switched = self._last_reached = 0.0
         # The cores that may still send on each old hop, and the hops that this core has ended.
         self._senders: dict[Hop, set[str]] = {}
@@ -57,31 +57,33 @@ class Handover:
             before = old.route.stages[::-1] if backward else old.route.stages
             for hop, stage in zip(path, before, strict=False):
                 self._senders[hop] = {*stage.owners, *stage.relays}
-        self._to_give = set(old.owned)
+        self._to_export = set(old.owned)
         # The cores that each new stage waits for.
-        self._donors: dict[str, set[str]] = {}
+        self._awaited_owners: dict[str, set[str]] = {}
         for stage in new.route.stages:
-            if host.name in stage.owners and (before_stage := old.stages.get(stage.name)):
-                mine = buckets_of(stage, host.name)
+            if context.name in stage.owners and (before_stage := old.stages.get(stage.name)):
+                mine = buckets_of(stage, context.name)
                 owners = before_stage.owners
-                self._donors[stage.name] = {
+                self._awaited_owners[stage.name] = {
                     core for core in owners if (buckets_of(before_stage, core) & mine).any()
                 }
                 for hop in new.hops_into(stage.name):
-                    hop.held = True
+                    hop.paused = True
 
     @property
     def progress(self) -> tuple[int, ...]:
-        return self.phase, len(self._ended), len(self._to_give), len(self._donors)
+        return self.phase, len(self._ended), len(self._to_export), len(self._awaited_owners)
 
-    def hear(self, peer: str, kind: Kind, lane: Lane, body: bytearray) -> None:
+    def handle_message(self, peer: str, kind: Kind, lane: Lane, body: bytearray) -> None:
         if kind == Kind.END and lane.epoch == self.old.route.epoch:
             if hop := self.old.hops.get((lane.backward, lane.stage)):
                 self._senders[hop].discard(peer)
-        elif lane.epoch == self.new.route.epoch and peer in self._donors.get(lane.stage, ()):
-            self._donors[lane.stage].discard(peer)
+        elif lane.epoch == self.new.route.epoch and peer in self._awaited_owners.get(
+            lane.stage, ()
+        ):
+            self._awaited_owners[lane.stage].discard(peer)
             if body:
-                self._adopt(lane.stage, body)
+                self._import_state(lane.stage, body)
 
     def may_switch(self, phases: Mapping[str, Phase]) -> bool:
         known = phases.values()
@@ -97,29 +99,31 @@ class Handover:
         done = {peer for peer, phase in phases.items() if phase == Phase.SETTLED}
         for path in self.old.paths:
             self._end_hops(path, done)
-        for stage in list(self._to_give):
-            if all(self._dry(hop, done) for hop in self.old.hops_into(stage)):
-                self._give(stage)
-        for stage, donors in list(self._donors.items()):
-            if donors <= done:
+        for stage in list(self._to_export):
+            if all(self._is_drained(hop, done) for hop in self.old.hops_into(stage)):
+                self._export_state(stage)
+        for stage, old_owners in list(self._awaited_owners.items()):
+            if old_owners <= done:
                 self._release(stage, now)
         hops = self.old.hops.values()
         unconfirmed = any(outbox.packets for hop in hops for outbox in hop.outboxes.values())
-        waiting = self._to_give or self._donors or len(self._ended) < len(hops) or unconfirmed
-        return not waiting or self._given_up(done, now)
+        waiting = (
+            self._to_export or self._awaited_owners or len(self._ended) < len(hops) or unconfirmed
+        )
+        return not waiting or self._timed_out(done, now)
 
     def finish(self, redirect: Callable[[Hop], None], now: float) -> None:
         """Does the rest at once, for when waiting is no use. Old packets take the new route."""
-        for stage in list(self._to_give):
-            self._give(stage)
-        for stage in list(self._donors):
+        for stage in list(self._to_export):
+            self._export_state(stage)
+        for stage in list(self._awaited_owners):
             self._release(stage, now)
         for hop in self.old.hops.values():
             redirect(hop)
         self.phase = Phase.SETTLED
 
-    def _given_up(self, done: set[str], now: float) -> bool:
-        if all(self._host.link(peer).connected for peer in self.peers - done):
+    def _timed_out(self, done: set[str], now: float) -> bool:
+        if all(self._context.link(peer).connected for peer in self.peers - done):
             self._last_reached = now
         if (
             now - self._last_reached < _UNREACHABLE_SECONDS
@@ -129,27 +133,31 @@ class Handover:
         log.warning("%s: a core did not finish the handover; going on without it", self._chain)
         return True
 
-    def _dry(self, hop: Hop, done: set[str]) -> bool:
+    def _is_drained(self, hop: Hop, done: set[str]) -> bool:
         return not hop.buffer.packets and self._senders[hop] <= done
 
     def _end_hops(self, path: list[Hop], done: set[str]) -> None:
-        me = self._host.name
+        me = self._context.name
         before: Hop | None = None
         for hop in path:
-            fed = before and before.lane.stage in self.old.owned and not self._dry(before, done)
+            fed = (
+                before
+                and before.lane.stage in self.old.owned
+                and not self._is_drained(before, done)
+            )
             unsent = any(outbox.buffer.packets for outbox in hop.outboxes.values())
             if hop not in self._ended and not fed and not unsent:
                 self._ended.add(hop)
                 if me in self._senders[hop]:
                     self._senders[hop].discard(me)
                     for peer in hop.outboxes:
-                        self._host.link(peer).notify(Kind.END, hop.lane)
+                        self._context.link(peer).notify(Kind.END, hop.lane)
             before = hop
 
-    def _give(self, name: str) -> None:
-        self._to_give.discard(name)
-        me, old, new = self._host.name, self.old.stages[name], self.new.stages.get(name)
-        worker = self.old.workers.get(name)
+    def _export_state(self, name: str) -> None:
+        self._to_export.discard(name)
+        me, old, new = self._context.name, self.old.stages[name], self.new.stages.get(name)
+        processor = self.old.processors.get(name)
         mine = buckets_of(old, me)
         # Without a switch the other cores expect nothing, and would not take it.
         reachable = self.peers if self.phase >= Phase.SWITCHED else set()
@@ -159,32 +167,34 @@ class Handover:
             if not moving.any() or (core != me and core not in reachable):
                 continue
             body = bytearray()
-            if _continues(old, new) and not (core == me and worker is self.new.workers.get(name)):
-                if isinstance(worker, Port):
-                    body += worker.export()
-                elif worker:
-                    body = state.give(worker, self._chain, moving, moving.sum() / mine.sum())
+            if _can_reuse_state(old, new) and not (
+                core == me and processor is self.new.processors.get(name)
+            ):
+                if isinstance(processor, Port):
+                    body += processor.export()
+                elif processor:
+                    body = state.give(processor, self._chain, moving, moving.sum() / mine.sum())
                     mine = mine & ~moving
             lane = Lane(self._chain, self.new.route.epoch, stage=name)
             if core == me:
-                self.hear(me, Kind.STATE, lane, body)
+                self.handle_message(me, Kind.STATE, lane, body)
             else:
-                self._host.link(core).notify(Kind.STATE, lane, body)
-        if isinstance(worker, Element) and worker.flows is not None:
-            stays = new is not None and worker is self.new.workers.get(name)
+                self._context.link(core).notify(Kind.STATE, lane, body)
+        if isinstance(processor, Element) and processor.flows is not None:
+            stays = new is not None and processor is self.new.processors.get(name)
             left = ~buckets_of(new, me) if new and stays else None
-            state.retire(worker, self._chain, worker.flows.take(self._chain, left))
+            state.retire(processor, self._chain, processor.flows.take(self._chain, left))
 
-    def _adopt(self, stage: str, body: bytearray) -> None:
-        worker = self.new.workers.get(stage)
-        if isinstance(worker, Port):
-            worker.adopt(bytes(body))
-        elif worker:
-            tally = self.new.hops_into(stage)[0].task.tally
-            tally.events.update(state.receive(worker, self._chain, body))
+    def _import_state(self, stage: str, body: bytearray) -> None:
+        processor = self.new.processors.get(stage)
+        if isinstance(processor, Port):
+            processor.adopt(bytes(body))
+        elif processor:
+            counters = self.new.hops_into(stage)[0].task.counters
+            counters.events.update(state.receive(processor, self._chain, body))
 
     def _release(self, stage: str, now: float) -> None:
-        del self._donors[stage]
+        del self._awaited_owners[stage]
         self.held_seconds = now - self._switched if self._switched else 0
         for hop in self.new.hops_into(stage):
-            hop.held = False
+            hop.paused = False

@@ -17,14 +17,14 @@ def _count(packets: Packets, weights: Int64s) -> None:
         weights[packets[i]["bucket"]] += packets[i]["length"] + _PACKET_WEIGHT
 
 
-class Census:
+class HotBuckets:
     def __init__(self) -> None:
         self._weights = np.zeros(BUCKETS, np.int64)
 
     def add(self, batch: Batch) -> None:
         _count(batch.packets, self._weights)
 
-    def age(self) -> None:
+    def decay(self) -> None:
         self._weights >>= 1
 
     def hot(self) -> dict[int, float]:

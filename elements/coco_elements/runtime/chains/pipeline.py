@@ -9,7 +9,7 @@ import numpy as np
 from coco_elements.ports.base import Port
 from coco_elements.protocol.plan import BUCKETS, ElementPlan, Route, Stage
 from coco_elements.runtime.chains.hop import Hop, bucket_owners
-from coco_elements.runtime.context import Host
+from coco_elements.runtime.context import EngineContext
 from coco_elements.runtime.links.framing import Lane
 from coco_elements.runtime.links.sender import LinkCounts
 from coco_elements.runtime.scheduler import Task
@@ -32,12 +32,12 @@ class Pipeline:
         tasks: Mapping[str, Task],
         counts: LinkCounts,
         parser: Parser,
-        host: Host,
+        context: EngineContext,
     ) -> None:
         self.route = route
         self.stages = {stage.name: stage for stage in route.stages}
-        self.owned = {stage.name for stage in route.stages if host.name in stage.owners}
-        self.workers: dict[str, Element[Any] | Port[Any] | None] = {}
+        self.owned = {stage.name for stage in route.stages if context.name in stage.owners}
+        self.processors: dict[str, Element[Any] | Port[Any] | None] = {}
         self.errors: dict[str, str] = {}
         # By direction (forward, then backward), in the order that packets take them.
         self.paths: list[list[Hop]] = []
@@ -49,7 +49,7 @@ class Pipeline:
                     tasks[s.name],
                     counts,
                     parser,
-                    host,
+                    context,
                 )
                 for s in stages
             ]
@@ -61,29 +61,31 @@ class Pipeline:
             if opposite := self.hops.get((not backward, name)):
                 hop.back = opposite.next
         for stage in route.stages:
-            if isinstance(stage.work, ElementPlan) and host.name in stage.owners:
-                built = host.elements[stage.work]
+            if isinstance(stage.work, ElementPlan) and context.name in stage.owners:
+                built = context.elements[stage.work]
                 if isinstance(built, str):
                     self.errors[stage.name] = built
                 else:
-                    self.staff(stage.name, built)
+                    self.attach(stage.name, built)
 
     def hops_into(self, stage: str) -> list[Hop]:
         return [hop for backward in (False, True) if (hop := self.hops.get((backward, stage)))]
 
-    def staff(self, stage: str, worker: Element[Any] | Port[Any] | None) -> None:
-        self.workers[stage] = worker
+    def attach(self, stage: str, processor: Element[Any] | Port[Any] | None) -> None:
+        self.processors[stage] = processor
         self.errors.pop(stage, None)
         for hop in self.hops_into(stage):
-            hop.worker = worker
+            hop.processor = processor
 
     @property
     def queued(self) -> int:
         hops = self.hops.values()
-        return sum(hop.parking.packets + sum(b.packets for b in hop.buffers) for hop in hops)
+        return sum(hop.hold_queue.packets + sum(b.packets for b in hop.buffers) for hop in hops)
 
     @property
-    def divided(self) -> list[Hop]:
+    def sharing_hops(self) -> list[Hop]:
         """The hops into replicas that must know their part of the traffic."""
         replicas = (hop for hop in self.hops.values() if hop.outboxes)
-        return [hop for hop in replicas if isinstance(hop.worker, Element) and hop.worker.part_by]
+        return [
+            hop for hop in replicas if isinstance(hop.processor, Element) and hop.processor.part_by
+        ]

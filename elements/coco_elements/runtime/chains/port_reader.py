@@ -23,14 +23,14 @@ from coco_elements.protocol.plan import (
     VxlanPlan,
 )
 from coco_elements.runtime.chains.hop import Hop
-from coco_elements.runtime.chains.hot_buckets import Census
-from coco_elements.runtime.context import Host
+from coco_elements.runtime.chains.hot_buckets import HotBuckets
+from coco_elements.runtime.context import EngineContext
 from coco_elements.runtime.poller import EDGES, WRITE
 from coco_elements.runtime.scheduler import Task
 from coco_elements.sdk.headers import Parser
 
 
-def identity(plan: PortPlan) -> Hashable:
+def port_key(plan: PortPlan) -> Hashable:
     """Plans with one identity differ only in what an open port can change."""
     if isinstance(plan, TunnelPlan):
         return plan.kind, plan.listen_port
@@ -39,52 +39,58 @@ def identity(plan: PortPlan) -> Hashable:
     return plan.kind if isinstance(plan, GeneratorPlan) else plan
 
 
-class Entry:
+class PortReader:
     def __init__(
-        self, chain: str, plan: PortPlan, task: Task, parser: Parser, census: Census, host: Host
+        self,
+        chain: str,
+        plan: PortPlan,
+        task: Task,
+        parser: Parser,
+        hot_buckets: HotBuckets,
+        context: EngineContext,
     ) -> None:
         """Raises OSError when the port cannot be opened."""
         self.task = task
         self.last_run = 0
-        self.first: Hop | None = None
-        self._census, self._host = census, host
+        self.first_hop: Hop | None = None
+        self._hot_buckets, self._context = hot_buckets, context
         self._shed = 0
         self.port: Port[Any]
         if isinstance(plan, VxlanPlan):
-            self.port = VxlanPort(chain, plan, task.tally, parser, host.address)
+            self.port = VxlanPort(chain, plan, task.counters, parser, context.address)
         elif isinstance(plan, NshPlan):
-            self.port = NshPort(chain, plan, task.tally, parser, host.address)
+            self.port = NshPort(chain, plan, task.counters, parser, context.address)
         elif isinstance(plan, InterfacePlan):
-            self.port = InterfacePort(chain, plan, task.tally, parser)
+            self.port = InterfacePort(chain, plan, task.counters, parser)
         elif isinstance(plan, GeneratorPlan):
-            self.port = GeneratorPort(chain, plan, task.tally, parser)
+            self.port = GeneratorPort(chain, plan, task.counters, parser)
         else:
-            self.port = PcapPort(chain, plan, task.tally, parser)
+            self.port = PcapPort(chain, plan, task.counters, parser)
         if (fd := self.port.fileno()) is not None:
-            host.poller.watch(fd, EDGES, self._on_event)
+            context.poller.watch(fd, EDGES, self._on_event)
 
     @property
     def path(self) -> object:
-        return self.first.path if self.first else None
+        return self.first_hop.path if self.first_hop else None
 
     def tick(self, now: float) -> float | None:
-        if not self._host.receiving:
+        if not self._context.receiving:
             return None
         delay = self.port.tick(now)
         if self.port.readable:
-            self._host.scheduler.waiting.add(self)
+            self._context.scheduler.waiting.add(self)
         return delay
 
     def runnable(self) -> bool:
-        return self._host.receiving and self.first is not None and not self.first.full()
+        return self._context.receiving and self.first_hop is not None and not self.first_hop.full()
 
     def run(self) -> Hop | None:
         batch = self.port.receive()
         if self.port.readable:
             self.count_overflow()
         else:
-            self._host.scheduler.waiting.discard(self)
-        if batch and self.first:
+            self._context.scheduler.waiting.discard(self)
+        if batch and self.first_hop:
             batch.weight = 1 + self._shed / len(batch)
             self._shed = 0
             task = self.task
@@ -92,23 +98,25 @@ class Entry:
             task.bytes += batch.size
             task.offered_packets += len(batch) * batch.weight
             task.offered_bytes += batch.size * batch.weight
-            self._census.add(batch)
+            self._hot_buckets.add(batch)
             if isinstance(self.port, SocketPort):
-                self._host.gathering.note(len(batch), batch.size, self.port.socket.room)
-            self.first.push(batch)
+                self._context.coalescer.record_read(
+                    len(batch), batch.size, self.port.socket.receive_buffer_size
+                )
+            self.first_hop.push(batch)
         # A socket is emptied first, since the kernel keeps far less than a buffer does.
-        return self.first if self.port.fileno() is None else None
+        return self.first_hop if self.port.fileno() is None else None
 
     def count_overflow(self) -> None:
         count = self.port.overflow()
-        self.task.tally.refuse("overload", count)
+        self.task.counters.drop_on_arrival("overload", count)
         self._shed += count
 
     def close(self) -> None:
         self.count_overflow()
-        self._host.scheduler.waiting.discard(self)
+        self._context.scheduler.waiting.discard(self)
         if (fd := self.port.fileno()) is not None:
-            self._host.poller.forget(fd)
+            self._context.poller.forget(fd)
         self.port.close()
 
     def _on_event(self, events: int) -> None:
@@ -116,4 +124,4 @@ class Entry:
             self.port.resume()
         if events & ~WRITE:
             self.port.readable = True
-            self._host.scheduler.waiting.add(self)
+            self._context.scheduler.waiting.add(self)

@@ -16,7 +16,7 @@ VERSION = 1
 # Kind, length of the lane's name, length of the body.
 HEADER = struct.Struct("<BxHI")
 _BATCH = struct.Struct("<Id")  # packets, weight
-_DETAILS = 3  # 64-bit words for each packet
+_METADATA_WORDS = 3  # 64-bit words for each packet
 _FOLLOWS_BIT = 1 << 31
 
 
@@ -60,26 +60,33 @@ def proof(token: str, sender: str, receiver: str) -> bytes:
 
 
 @kernel
-def _write_details(packets: Packets, details: Int64s) -> None:
+def _write_metadata(packets: Packets, metadata: Int64s) -> None:
     for i in range(len(packets)):
         packet = packets[i]
-        details[_DETAILS * i] = packet["time"]
-        details[_DETAILS * i + 1] = both_ports(packet) << 32 | wide(packet["mark"]) & 0xFFFFFFFF
+        metadata[_METADATA_WORDS * i] = packet["time"]
+        metadata[_METADATA_WORDS * i + 1] = (
+            both_ports(packet) << 32 | wide(packet["mark"]) & 0xFFFFFFFF
+        )
         follows = _FOLLOWS_BIT if packet["flags"] & FOLLOWS else 0
-        details[_DETAILS * i + 2] = wide(packet["missing"]) << 32 | follows | packet["length"]
+        metadata[_METADATA_WORDS * i + 2] = (
+            wide(packet["missing"]) << 32 | follows | packet["length"]
+        )
 
 
 @kernel
-def _read_details(details: Int64s, packets: Packets) -> int:
+def _read_metadata(metadata: Int64s, packets: Packets) -> int:
     at = 0
     for i in range(len(packets)):
         packet = packets[i]
-        packet["time"], packet["mark"] = details[_DETAILS * i], details[_DETAILS * i + 1]
-        ports = details[_DETAILS * i + 1] >> 32
+        packet["time"], packet["mark"] = (
+            metadata[_METADATA_WORDS * i],
+            metadata[_METADATA_WORDS * i + 1],
+        )
+        ports = metadata[_METADATA_WORDS * i + 1] >> 32
         packet["src_port"], packet["dst_port"] = ports >> 16 & 0xFFFF, ports & 0xFFFF
-        packet["flags"] = FOLLOWS if details[_DETAILS * i + 2] & _FOLLOWS_BIT else 0
-        packet["missing"] = details[_DETAILS * i + 2] >> 32
-        packet["offset"], packet["length"] = at, details[_DETAILS * i + 2] & 0x7FFFFFFF
+        packet["flags"] = FOLLOWS if metadata[_METADATA_WORDS * i + 2] & _FOLLOWS_BIT else 0
+        packet["missing"] = metadata[_METADATA_WORDS * i + 2] >> 32
+        packet["offset"], packet["length"] = at, metadata[_METADATA_WORDS * i + 2] & 0x7FFFFFFF
         at += packet["length"]
     return at
 
@@ -95,20 +102,20 @@ def _is_packed(packets: Packets) -> bool:
 def write_batch(lane: Lane, batch: Batch) -> list[memoryview]:
     if not _is_packed(batch.packets):
         batch.pack()
-    details = np.empty(_DETAILS * len(batch), np.int64)
-    _write_details(batch.packets, details)
+    metadata = np.empty(_METADATA_WORDS * len(batch), np.int64)
+    _write_metadata(batch.packets, metadata)
     start = int(batch.packets[0]["offset"])
-    size = _BATCH.size + details.nbytes + batch.size
+    size = _BATCH.size + metadata.nbytes + batch.size
     front = head(Kind.PACKETS, lane, size) + _BATCH.pack(len(batch), batch.weight)
-    return [memoryview(front + details.tobytes()), batch.data[start : start + batch.size].data]
+    return [memoryview(front + metadata.tobytes()), batch.data[start : start + batch.size].data]
 
 
 def read_batch(lane: Lane, body: bytearray) -> Batch:
     """The headers are left for the receiver to parse: kernels trust the offsets in a record."""
     count, weight = _BATCH.unpack_from(body)
-    details = np.frombuffer(body, np.int64, _DETAILS * count, _BATCH.size).copy()
-    data = np.frombuffer(body, np.uint8, offset=_BATCH.size + details.nbytes)
+    metadata = np.frombuffer(body, np.int64, _METADATA_WORDS * count, _BATCH.size).copy()
+    data = np.frombuffer(body, np.uint8, offset=_BATCH.size + metadata.nbytes)
     packets = np.empty(count, PACKET)
-    if not count or _read_details(details, packets) != len(data) or not 1 <= weight < 1e12:
+    if not count or _read_metadata(metadata, packets) != len(data) or not 1 <= weight < 1e12:
         raise ValueError("a batch does not match its own description")
     return Batch(lane.chain, data, packets, weight)

@@ -13,17 +13,17 @@ from coco_elements.runtime.poller import READ, Poller
 from coco_elements.sdk import Batch
 
 _HELLO_SECONDS = 2.0
-_MAX_STRANGERS = 64
+_MAX_UNAUTHENTICATED = 64
 
 
 class Receiver(Protocol):
     def admit(self, lane: Lane, batch: Batch, waited: float) -> bool:
         """Takes a batch, or says that it must wait."""
 
-    def hear(self, peer: str, kind: Kind, lane: Lane, body: bytearray) -> None: ...
+    def handle_message(self, peer: str, kind: Kind, lane: Lane, body: bytearray) -> None: ...
 
 
-class _Caller:
+class _InboundLink:
     def __init__(self, connection: socket.socket, listener: "Listener") -> None:
         self._listener = listener
         self.stream = Stream(connection, listener.poller, self._on_message)
@@ -41,9 +41,9 @@ class _Caller:
         for lane, inbox in list(self._inboxes.items()):
             while inbox:
                 if (entry := inbox[0]) is None:
-                    receiver.hear(self._peer, Kind.END, lane, bytearray())
+                    receiver.handle_message(self._peer, Kind.END, lane, bytearray())
                 elif receiver.admit(lane, entry[0], now - entry[1]):
-                    self.stream.say(Kind.CREDIT, lane)
+                    self.stream.send_message(Kind.CREDIT, lane)
                 else:
                     break
                 inbox.popleft()
@@ -54,12 +54,12 @@ class _Caller:
         return moved
 
     def _on_message(self, kind: Kind, lane: Lane, body: bytearray) -> None:
-        if not self.stream.trusted:
+        if not self.stream.authenticated:
             expected = framing.proof(self._listener.token, lane.stage, self._listener.core)
             if kind != Kind.HELLO or not hmac.compare_digest(body, expected):
                 raise PermissionError("the peer does not hold the pool's token")
-            self.stream.trusted, self._peer = True, lane.stage
-            self.stream.say(Kind.WELCOME, lane)
+            self.stream.authenticated, self._peer = True, lane.stage
+            self.stream.send_message(Kind.WELCOME, lane)
         elif kind == Kind.PACKETS:
             batch, inbox = framing.read_batch(lane, body), self._inboxes.setdefault(lane, deque())
             if inbox and inbox[0]:
@@ -68,7 +68,7 @@ class _Caller:
         elif kind == Kind.END:
             self._inboxes.setdefault(lane, deque()).append(None)
         else:
-            self._listener.receiver.hear(self._peer, kind, lane, body)
+            self._listener.receiver.handle_message(self._peer, kind, lane, body)
 
 
 class Listener:
@@ -77,30 +77,30 @@ class Listener:
     ) -> None:
         self.core, self.token, self.poller, self.receiver = core, token, poller, receiver
         self._server = server
-        self._callers: list[_Caller] = []
+        self._links: list[_InboundLink] = []
         server.setblocking(False)
         poller.watch(server.fileno(), READ, self._accept)
 
     @property
     def waiting(self) -> bool:
-        return any(caller.waiting for caller in self._callers)
+        return any(link.waiting for link in self._links)
 
     def deliver(self, now: float) -> bool:
         """Hands waiting batches on, and says whether any went."""
         moved = False
-        for caller in self._callers[:]:
-            if not caller.stream.trusted and now - caller.since > _HELLO_SECONDS:
-                caller.stream.close()
-            if caller.stream.closed:
+        for link in self._links[:]:
+            if not link.stream.authenticated and now - link.since > _HELLO_SECONDS:
+                link.stream.close()
+            if link.stream.closed:
                 # Its sender counts what was not taken as lost.
-                self._callers.remove(caller)
+                self._links.remove(link)
             else:
-                moved |= caller.deliver(now)
+                moved |= link.deliver(now)
         return moved
 
     def close(self) -> None:
-        for caller in self._callers:
-            caller.stream.close()
+        for link in self._links:
+            link.stream.close()
         self.poller.forget(self._server.fileno())
         self._server.close()
 
@@ -109,7 +109,7 @@ class Listener:
             connection, _address = self._server.accept()
         except OSError:
             return
-        strangers = [caller for caller in self._callers if not caller.stream.trusted]
-        if len(strangers) >= _MAX_STRANGERS:
-            strangers[0].stream.close()
-        self._callers.append(_Caller(connection, self))
+        unauthenticated = [link for link in self._links if not link.stream.authenticated]
+        if len(unauthenticated) >= _MAX_UNAUTHENTICATED:
+            unauthenticated[0].stream.close()
+        self._links.append(_InboundLink(connection, self))

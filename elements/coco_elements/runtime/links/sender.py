@@ -4,7 +4,7 @@ import socket
 from collections import deque
 from dataclasses import dataclass, field
 
-from coco_elements.ports.base import BATCH, Tally
+from coco_elements.ports.base import BATCH, StageCounters
 from coco_elements.protocol.plan import Peer
 from coco_elements.runtime.buffer import Buffer
 from coco_elements.runtime.links import framing
@@ -16,7 +16,7 @@ from coco_elements.runtime.poller import Poller
 _WINDOW_PACKETS = 2048
 _WINDOW_BYTES = 1 << 20
 # With this many batches unconfirmed the peer is busy, and is sent only full ones.
-_EAGER = 2
+_MAX_PARTIAL_BATCHES = 2
 _RETRY_SECONDS = 0.05
 _CONNECT_SECONDS = 2.0
 
@@ -27,7 +27,7 @@ class LinkCounts:
 
     sent: int = 0
     received: int = 0
-    on_the_way: int = 0  # sent, and not yet taken by the peer
+    in_flight: int = 0  # sent, and not yet taken by the peer
 
 
 @dataclass(eq=False)
@@ -36,7 +36,7 @@ class Outbox:
 
     lane: Lane
     buffer: Buffer
-    tally: Tally
+    counters: StageCounters
     counts: LinkCounts
     unconfirmed: deque[tuple[int, int]] = field(default_factory=deque)  # packets and bytes
     packets: int = 0
@@ -55,21 +55,21 @@ class Link:
         # Said again on every new connection, so that a broken one loses none of them.
         self._notices: dict[tuple[Kind, Lane], bytes | bytearray] = {}
 
-    def aim(self, address: Peer | None) -> None:
+    def set_address(self, address: Peer | None) -> None:
         if address != self._address:
             self.close()
             self._address, self._attempted = address, 0
 
-    def wake(self, outbox: Outbox) -> None:
+    def mark_pending(self, outbox: Outbox) -> None:
         self._busy[outbox.lane] = outbox
 
     def notify(self, kind: Kind, lane: Lane, body: bytes | bytearray = b"") -> None:
         self._notices.pop((kind, lane), None)
         self._notices[kind, lane] = body
         if self._stream and self.connected:
-            self._stream.say(kind, lane, body)
+            self._stream.send_message(kind, lane, body)
 
-    def withdraw(self, chain: str) -> None:
+    def forget_notices(self, chain: str) -> None:
         """Forgets a chain's notices."""
         self._notices = {key: v for key, v in self._notices.items() if key[1].chain != chain}
 
@@ -85,14 +85,16 @@ class Link:
                 outbox.buffer.packets
                 and outbox.packets < _WINDOW_PACKETS
                 and outbox.bytes < _WINDOW_BYTES
-                and (len(outbox.unconfirmed) < _EAGER or outbox.buffer.packets >= BATCH)
+                and (
+                    len(outbox.unconfirmed) < _MAX_PARTIAL_BATCHES or outbox.buffer.packets >= BATCH
+                )
             ):
                 batch = outbox.buffer.pop(_WINDOW_PACKETS)
                 stream.write(framing.write_batch(outbox.lane, batch))
                 outbox.unconfirmed.append((len(batch), batch.size))
                 outbox.packets += len(batch)
                 outbox.bytes += batch.size
-                outbox.counts.on_the_way += len(batch)
+                outbox.counts.in_flight += len(batch)
                 moved = True
         stream.flush()
         return moved
@@ -104,8 +106,8 @@ class Link:
         # The peer discards what it has not taken, so these are lost, and counted here alone.
         for outbox in self._busy.values():
             if outbox.packets:
-                outbox.tally.drops["link_lost"] += outbox.packets
-                outbox.counts.on_the_way -= outbox.packets
+                outbox.counters.drops["link_lost"] += outbox.packets
+                outbox.counts.in_flight -= outbox.packets
             outbox.unconfirmed.clear()
             outbox.packets = outbox.bytes = 0
         self._busy = {lane: box for lane, box in self._busy.items() if box.buffer.packets}
@@ -124,7 +126,7 @@ class Link:
                 connection.close()
                 return
             self._stream = Stream(connection, self._poller, self._on_message)
-            self._stream.say(Kind.HELLO, *self._hello)
+            self._stream.send_message(Kind.HELLO, *self._hello)
         if self._stream:
             self._stream.flush()
 
@@ -132,12 +134,12 @@ class Link:
         if kind == Kind.WELCOME and self._stream:
             self.connected = True
             for (notice, about), body in self._notices.items():
-                self._stream.say(notice, about, body)
+                self._stream.send_message(notice, about, body)
         elif kind == Kind.CREDIT and (outbox := self._busy.get(lane)) and outbox.unconfirmed:
             packets, size = outbox.unconfirmed.popleft()
             outbox.packets -= packets
             outbox.bytes -= size
-            outbox.counts.on_the_way -= packets
+            outbox.counts.in_flight -= packets
             outbox.counts.sent += packets
             if not outbox.unconfirmed and not outbox.buffer.packets:
                 del self._busy[lane]

@@ -34,7 +34,7 @@ class Stream:
         ):
             connection.setsockopt(socket.IPPROTO_TCP, option, value)
         self.closed = False
-        self.trusted = False  # until then, only small messages are read
+        self.authenticated = False  # until then, only small messages are read
         self._socket = connection
         self._poller = poller
         self._on_message = on_message
@@ -50,7 +50,7 @@ class Stream:
     def idle(self) -> bool:
         return not self._output
 
-    def say(self, kind: Kind, lane: Lane, body: bytes | bytearray = b"") -> None:
+    def send_message(self, kind: Kind, lane: Lane, body: bytes | bytearray = b"") -> None:
         self._output.append(memoryview(framing.head(kind, lane, len(body))))
         if body:
             self._output.append(memoryview(body))
@@ -116,7 +116,7 @@ class Stream:
         data, at = memoryview(self._input + chunk), 0
         while len(data) - at >= HEADER.size:
             kind, name_size, size = HEADER.unpack_from(data, at)
-            if name_size + size > (_MAX_BODY if self.trusted else _BEFORE_HELLO):
+            if name_size + size > (_MAX_BODY if self.authenticated else _BEFORE_HELLO):
                 raise ValueError("message too long")
             start = at + HEADER.size + name_size
             if start > len(data):

@@ -16,7 +16,7 @@ PAIRS = [("10.0.0.1", "10.0.0.2"), ("fd00::1", "fd00::2")]
 
 
 def cut(*frames, mtu=1450):
-    pieces = offload.cut(parsed(*frames), mtu, np.zeros(0, np.uint8))
+    pieces = offload.segment(parsed(*frames), mtu, np.zeros(0, np.uint8))
     return [pieces.data[a:b].tobytes() for a, b in pairwise(pieces.starts)], pieces.too_big
 
 
