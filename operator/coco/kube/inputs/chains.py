@@ -1,5 +1,7 @@
 """Turns a namespace's resources into requests, doing the work again only for what changed."""
 
+import logging
+
 from pydantic import ValidationError
 
 from coco.api.chain import ServiceChain
@@ -11,6 +13,8 @@ from coco.kube.inputs.rule_config_maps import RuleMaps
 from coco.kube.options import Options
 from coco.manifests import validation_errors
 from coco.manifests.resolve import PAUSE, Request, resolve
+
+log = logging.getLogger(__name__)
 
 
 def _version(item: Object) -> tuple[str, int, str | None]:
@@ -53,6 +57,9 @@ class Requests:
             objection = self._options.check_image(chain.spec.image)
             return request._replace(chain=None, problems=(objection,)) if objection else request
         except ValidationError as error:
-            uid, generation, pause = _version(item)
             problems = tuple(validation_errors.problems(error, "InvalidSpec"))
-            return Request(uid, generation, problems=problems, paused=pause not in (None, "false"))
+        except Exception as bug:  # It must stall this chain alone, and not the whole namespace.
+            log.exception("chain %s cannot be read", item["metadata"]["name"])
+            problems = (Problem.from_bug("PlacementFailed", bug),)
+        uid, generation, pause = _version(item)
+        return Request(uid, generation, problems=problems, paused=pause not in (None, "false"))
