@@ -1,1 +1,1 @@
-"""The Optimized Placer (paper, section II). Pure functions from chains to cores."""
+"""The paper's Optimized Placer (section II): pure functions that assign elements to cores."""

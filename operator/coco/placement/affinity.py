@@ -1,4 +1,4 @@
-"""Which cores exchange the most traffic, and so should share a pod or a node."""
+"""Finds the cores that exchange the most traffic, which should share a pod or a node."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
@@ -12,7 +12,7 @@ from coco_elements.protocol.plan import BUCKETS, Share, pod_of
 def between_cores(
     problem: PlacementProblem, cores: Sequence[Core]
 ) -> dict[Core, dict[Core, float]]:
-    """In MB/s, for every core."""
+    """Returns the MB/s that each core exchanges with each other core."""
     found: dict[Core, dict[Core, float]] = {core: defaultdict(float) for core in cores}
     for edge in problem.graph.crossing(cores):
         found[cores[edge.first]][cores[edge.second]] += edge.mbps
@@ -21,7 +21,11 @@ def between_cores(
 
 
 def pods(problem: PlacementProblem, cores: Sequence[Core]) -> list[list[Core]]:
-    """Fills pods of several CPUs, each from the heaviest link that is left."""
+    """Groups cores into pods of several CPUs.
+
+    Each pod starts from the core with the busiest link that is left, and is filled with the cores
+    that exchange the most traffic with it.
+    """
     traffic, pool_of = between_cores(problem, cores), dict(zip(cores, problem.pool_of, strict=True))
     left = dict.fromkeys(sorted(traffic, key=lambda core: -max(traffic[core].values(), default=0)))
     found = []
@@ -29,8 +33,8 @@ def pods(problem: PlacementProblem, cores: Sequence[Core]) -> list[list[Core]]:
         del left[first := next(iter(left))]
         pod = [first]
         for _ in range(problem.pools[pool_of[first]].cpus - 1):
-            if alike := [core for core in left if pool_of[core] == pool_of[first]]:
-                pod.append(max(alike, key=lambda c: sum(traffic[c].get(o, 0) for o in pod)))
+            if same_pool := [core for core in left if pool_of[core] == pool_of[first]]:
+                pod.append(max(same_pool, key=lambda c: sum(traffic[c].get(o, 0) for o in pod)))
                 del left[pod[-1]]
         found.append(pod)
     order = {core: number for number, core in enumerate(traffic)}
@@ -42,7 +46,7 @@ def _pods_by_bucket(shares: Sequence[Share]) -> list[str]:
 
 
 def peers(pod: str, chains: Iterable[Assignment]) -> list[tuple[str, float]]:
-    """The pods that this one has links to, from the busiest, with their declared MB/s."""
+    """Returns the pods that this pod has links to, busiest first, with their declared MB/s."""
     found: dict[str, float] = defaultdict(float)
     for placed in chains:
         steps = (_pods_by_bucket(placed.shares[step.name]) for step in placed.chain.steps)

@@ -1,4 +1,4 @@
-"""The processing graph: replicas that take CPU, and hops that carry traffic between them."""
+"""The paper's processing graph: its nodes take CPU, and its edges (hops) carry traffic."""
 
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
@@ -15,25 +15,29 @@ from coco_elements.protocol.plan import InterfacePlan
 
 
 class Node(NamedTuple):
-    instance: str
+    """One replica of an element or a port."""
+
+    instance: str  # see Chain.instance_name
     step: str  # its name in each of its chains
     pool: Pool
     load: float  # in cores
-    slices: tuple[FlowSlice, ...]
+    slices: tuple[FlowSlice, ...]  # the traffic that it serves
     is_port: bool = False
 
 
 class Edge(NamedTuple):
+    """A hop between two nodes, which are given by their indices."""
+
     first: int
     second: int
     mbps: float
-    link: float  # what each of the two cores pays when it crosses
-    backward: bool = False  # from the ingress, packets meet the second first
+    link: float  # the CPU that each end needs if the hop crosses cores
+    backward: bool = False  # packets from the ingress go from `second` to `first`
 
 
 @dataclass(frozen=True)
 class Graph:
-    """Nodes come chain by chain, by name, and in the order that packets meet them."""
+    """Nodes are ordered by the name of their chain, and then from ingress to egress."""
 
     nodes: tuple[Node, ...]
     edges: tuple[Edge, ...]
@@ -47,44 +51,49 @@ class Graph:
 
     @cached_property
     def mean_hop(self) -> float:
-        """In MB/s, and never 0: the unit in which searches weigh traffic."""
+        """The mean MB/s of a hop, never 0. The searches use it as their unit of traffic."""
         return sum(edge.mbps for edge in self.edges) / max(1, len(self.edges)) or 1
 
     def components(self) -> Iterator[list[int]]:
-        """The connected parts. In each, every node but the first comes after a neighbour."""
+        """Yields the connected components, each in breadth-first order."""
         seen: set[int] = set()
         for first in range(len(self.nodes)):
             if first not in seen:
                 seen.add(first)
-                flow_slice = [first]
-                for node in flow_slice:
-                    flow_slice += [other for other in self.neighbours[node] if other not in seen]
+                component = [first]
+                for node in component:
+                    component += [other for other in self.neighbours[node] if other not in seen]
                     seen.update(self.neighbours[node])
-                yield flow_slice
+                yield component
 
     def cut(self, members: Collection[int]) -> list[Edge]:
-        """The hops that leave a core that holds just these nodes."""
+        """Returns the hops that leave a core which holds exactly these nodes."""
         return [
             e for i in members for other, e in self.neighbours[i].items() if other not in members
         ]
 
     def load(self, members: Collection[int]) -> float:
+        """Returns the CPU of a core which holds exactly these nodes, including its links."""
         return sum(self.nodes[i].load for i in members) + sum(e.link for e in self.cut(members))
 
     def crossing(self, cores: Sequence[Hashable]) -> list[Edge]:
+        """Returns the hops that cross cores, given the core of each node."""
         return [edge for edge in self.edges if cores[edge.first] != cores[edge.second]]
 
 
 def _fraction(first: FlowSlice, second: FlowSlice, aligned: bool) -> float:
-    """How much of a chain goes from one part of a step to one of the next."""
-    if not aligned:  # A Service, and not the bucket, picks the replica of a port.
+    """Returns the fraction of a chain's traffic that goes from one slice to one of the next step."""
+    if not aligned:  # A port's replica is chosen by the Service, whatever the bucket.
         return 1 / first.of / second.of
     start = max(first.number / first.of, second.number / second.of)
     return min((first.number + 1) / first.of, (second.number + 1) / second.of) - start
 
 
 def build(chains: Iterable[Chain], model: CostModel) -> Graph:
-    """Raises NoRoom for an element that no splitting makes small enough."""
+    """Builds the graph, and splits each stage that is too big for a core into replicas.
+
+    It raises NoRoom for a stage that cannot be split far enough.
+    """
     ordered = sorted(chains, key=lambda chain: chain.name)
     paths = [(c, [s for s in c.steps if model.charges_io or not s.is_port]) for c in ordered]
     users: dict[tuple[str, Pool], list[tuple[Chain, Step]]] = defaultdict(list)

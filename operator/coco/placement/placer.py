@@ -1,4 +1,4 @@
-"""Finds the placement with the least crossing traffic, and says how sure that is."""
+"""The placer's entry point: finds the placement with the least traffic between cores."""
 
 import math
 from typing import NamedTuple
@@ -12,6 +12,8 @@ from coco.placement.solver.time_limit import TimeLimit
 
 
 class Placement(NamedTuple):
+    """A solution, with a lower bound that says how far from the optimum it can be."""
+
     cores: list[Core]  # for each node
     crossing: float  # MB/s
     lower_bound: float
@@ -28,7 +30,7 @@ def _plural(count: int | None) -> str:
 def _no_room(problem: PlacementProblem, proven: bool, enough: int | None) -> NoRoom:
     least = problem.least_cores
     if problem.budget is None:
-        return NoRoom("an element does not fit a core beside its links", proven)
+        return NoRoom("an element and its links together need more than one core", proven)
     budget = f"the budget of {_plural(problem.budget)}"
     if least > problem.budget:
         text = f"at least {_plural(least)} are needed, over {budget} (proven)"
@@ -41,33 +43,40 @@ def _no_room(problem: PlacementProblem, proven: bool, enough: int | None) -> NoR
 
 def _placement(problem: PlacementProblem, cores: list[Core], bound: float) -> Placement:
     crossing = problem.score(cores).crossing
-    # Rounded down, so that it stays a bound.
+    # The bound is rounded down, so that it remains a lower bound.
     return Placement(
         cores, crossing, crossing if meets(crossing, bound) else bound * 1e6 // 1 / 1e6
     )
 
 
 def place(problem: PlacementProblem, time_limit: TimeLimit) -> Placement:
-    """Raises NoRoom. The bound is for placements that leave the pinned nodes where they are."""
+    """Solves the problem, or raises NoRoom.
+
+    The lower bound holds for placements that leave the pinned nodes where they are.
+    """
     if not problem.graph.nodes:
         return Placement([], 0, 0)
-    small, went = problem.condensed()
-    settled = math.fsum(
+    condensed, merged_index = problem.condensed()
+    pinned_crossing = math.fsum(
         mbps
         for first, second, mbps, *_ in problem.graph.edges
-        if first in problem.pinned and second in problem.pinned and went[first] != went[second]
+        if first in problem.pinned
+        and second in problem.pinned
+        and merged_index[first] != merged_index[second]
     )
-    search = Search(small, time_limit, settled)
+    search = Search(condensed, time_limit, pinned_crossing)
     search.run()
     if not search.best:
-        raise _no_room(small, search.bound == math.inf, search.enough)
-    return _placement(problem, [search.best[1][place] for place in went], search.bound + settled)
+        raise _no_room(condensed, search.bound == math.inf, search.enough)
+    return _placement(
+        problem, [search.best[1][place] for place in merged_index], search.bound + pinned_crossing
+    )
 
 
 def place_by_baseline(
     problem: PlacementProblem, strategy: str, seed: int, time_limit: TimeLimit
 ) -> Placement:
-    """Raises NoRoom."""
+    """Places by the "greedy" or the "random" strategy, or raises NoRoom."""
     cores = (
         baselines.greedy(problem) if strategy == "greedy" else baselines.at_random(problem, seed)
     )

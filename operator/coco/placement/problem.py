@@ -1,4 +1,7 @@
-"""A placement problem, and how its solutions are ranked."""
+"""The optimisation problem that the placer solves, and how its solutions are ranked.
+
+A solution is a list with the core of each node of the graph.
+"""
 
 import math
 from collections import Counter, defaultdict
@@ -11,20 +14,21 @@ from coco.manifests.resolve import Pool
 from coco.placement.cost_model import SLACK
 from coco.placement.graph import Edge, Graph
 
-# A core that exists has a name; one that a solution opens has a number.
+# An existing core is identified by its name, and one that a solution adds by a number.
 Core = str | int
 
 
 class Score(NamedTuple):
-    """Less is better, in this order."""
+    """The quality of a solution. Lower is better, and earlier fields matter more."""
 
-    crossing: float
+    crossing: float  # MB/s between cores
     cores: int
-    moves: int
-    stray_ports: int  # hops between a port and its element that cross cores
+    moves: int  # nodes that leave their previous core
+    port_crossings: int  # hops between a port and its element that cross cores
 
 
 def members(cores: Sequence[Core]) -> dict[Core, set[int]]:
+    """Returns the nodes on each core."""
     found: dict[Core, set[int]] = defaultdict(set)
     for node, core in enumerate(cores):
         found[core].add(node)
@@ -32,22 +36,29 @@ def members(cores: Sequence[Core]) -> dict[Core, set[int]]:
 
 
 def _least_bins(loads: list[float], limit: float) -> int:
-    """Martello and Toth's bound: large loads need a core each, and only small ones fit beside."""
+    """Returns Martello and Toth's lower bound for bin packing.
+
+    Each load above half the limit needs a bin of its own, and only smaller loads can join it.
+    """
     large = sorted(load for load in loads if load > limit / 2)
     small = sorted(load for load in loads if load <= limit / 2)
-    room, rest, least = len(large) * limit - sum(large), sum(small), max(1, len(large))
+    free_space, rest, least = len(large) * limit - sum(large), sum(small), max(1, len(large))
     count = len(large)
     for load in small:
         while large and large[-1] + load > limit:
-            room -= limit - large.pop()
-        least = max(least, count + math.ceil((rest - room) / limit - 1e-9))
+            free_space -= limit - large.pop()
+        least = max(least, count + math.ceil((rest - free_space) / limit - 1e-9))
         rest -= load
     return least
 
 
 @dataclass(frozen=True)
 class PlacementProblem:
-    """Here a core is one CPU. A pool whose pods have several takes them a pod at a time."""
+    """A graph to be placed on cores of one capacity, within a budget.
+
+    A core is one CPU here. A pool whose pods have several CPUs uses up the budget a whole pod at a
+    time.
+    """
 
     graph: Graph
     capacity: float
@@ -61,6 +72,7 @@ class PlacementProblem:
 
     @cached_property
     def free(self) -> list[int]:
+        """The nodes that are not pinned."""
         return [i for i in range(len(self.graph.nodes)) if i not in self.pinned]
 
     @cached_property
@@ -69,42 +81,47 @@ class PlacementProblem:
 
     @cached_property
     def pool_of(self) -> list[int]:
-        """For each node, its place in `pools`."""
+        """For each node, the index of its pool in `pools`."""
         numbers = {pool: number for number, pool in enumerate(self.pools)}
         return [numbers[node.pool] for node in self.graph.nodes]
 
     @cached_property
     def least_by_pool(self) -> list[int]:
+        """For each pool, a lower bound on the CPUs that it needs."""
         loads: list[list[float]] = [[] for _ in self.pools]
         for node, pool in zip(self.graph.nodes, self.pool_of, strict=True):
             loads[pool].append(node.load)
         held = Counter({self.previous[n]: self.pool_of[n] for n in self.pinned}.values())
         least = (max(_least_bins(each, self.limit), held[p]) for p, each in enumerate(loads))
-        return [self.in_pods(pool, count) for pool, count in enumerate(least)]
+        return [self.round_up_to_pods(pool, count) for pool, count in enumerate(least)]
 
     @property
     def least_cores(self) -> int:
         return sum(self.least_by_pool)
 
-    def in_pods(self, pool: int, cores: int) -> int:
-        """What so many cores take of the budget."""
+    def round_up_to_pods(self, pool: int, cores: int) -> int:
+        """Returns the CPUs of the pods that are needed for this many cores."""
         return cores + -cores % self.pools[pool].cpus
 
-    def taken_by_pool(self, cores: Sequence[Core]) -> list[int]:
+    def cpus_by_pool(self, cores: Sequence[Core]) -> list[int]:
         counts = Counter(dict(zip(cores, self.pool_of, strict=True)).values())
-        return [self.in_pods(pool, counts[pool]) for pool in range(len(self.pools))]
+        return [self.round_up_to_pods(pool, counts[pool]) for pool in range(len(self.pools))]
 
     def taken(self, cores: Sequence[Core]) -> int:
-        return sum(self.taken_by_pool(cores))
+        """Returns the CPUs of the budget that a solution uses."""
+        return sum(self.cpus_by_pool(cores))
 
     def fits(self, nodes: Collection[int]) -> bool:
         return self.graph.load(nodes) <= self.limit
 
-    def is_sound(self, cores: Sequence[Core]) -> bool:
+    def has_no_overload(self, cores: Sequence[Core]) -> bool:
         return all(self.fits(group) for group in members(cores).values())
 
     def allows(self, cores: Sequence[Core]) -> bool:
-        return (self.budget is None or self.taken(cores) <= self.budget) and self.is_sound(cores)
+        """Tells whether a solution is feasible: within the budget, and with no core overloaded."""
+        return (self.budget is None or self.taken(cores) <= self.budget) and self.has_no_overload(
+            cores
+        )
 
     def is_at_port(self, edge: Edge) -> bool:
         return self.graph.nodes[edge.first].is_port or self.graph.nodes[edge.second].is_port
@@ -119,32 +136,36 @@ class PlacementProblem:
         )
 
     def condensed(self) -> tuple["PlacementProblem", list[int]]:
-        """The task with one node for all that is pinned to a core, and where each node went.
+        """Merges the pinned nodes of each core into one node, which makes the problem smaller.
 
-        Hops between pinned nodes are left out, and their links are in those nodes' loads.
+        It returns that problem, and the index in it of each original node. Hops between pinned
+        nodes are left out, and the cost of their links is added to the merged nodes.
         """
         if not self.pinned:
             return self, self.free
         places: dict[Core, int] = {}
         keys = (self.previous[i] if i in self.pinned else i for i in range(len(self.graph.nodes)))
-        went = [places.setdefault(key, len(places)) for key in keys]
+        merged_index = [places.setdefault(key, len(places)) for key in keys]
         loads = [0.0] * len(places)
-        for node, place in zip(self.graph.nodes, went, strict=True):
+        for node, place in zip(self.graph.nodes, merged_index, strict=True):
             loads[place] += node.load
         hops: dict[tuple[int, int], tuple[float, float]] = {}
         for first, second, mbps, link, _ in self.graph.edges:
-            ends = min(went[first], went[second]), max(went[first], went[second])
+            ends = (
+                min(merged_index[first], merged_index[second]),
+                max(merged_index[first], merged_index[second]),
+            )
             if first not in self.pinned or second not in self.pinned:
                 before = hops.get(ends, (0, 0))
                 hops[ends] = before[0] + mbps, before[1] + link
             elif ends[0] != ends[1]:
                 loads[ends[0]] += link
                 loads[ends[1]] += link
-        kinds = dict(zip(went, self.graph.nodes, strict=True))
+        kinds = dict(zip(merged_index, self.graph.nodes, strict=True))
         graph = Graph(
             tuple(kinds[place]._replace(load=load) for place, load in enumerate(loads)),
             tuple(Edge(*ends, *traffic) for ends, traffic in hops.items()),
         )
-        previous = {went[node]: core for node, core in self.previous.items()}
-        pinned = frozenset(went[node] for node in self.pinned)
-        return replace(self, graph=graph, previous=previous, pinned=pinned), went
+        previous = {merged_index[node]: core for node, core in self.previous.items()}
+        pinned = frozenset(merged_index[node] for node in self.pinned)
+        return replace(self, graph=graph, previous=previous, pinned=pinned), merged_index

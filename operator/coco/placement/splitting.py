@@ -9,11 +9,12 @@ from coco.api.units import Load
 from coco.placement.cost_model import CostModel, NoRoom, total
 from coco_elements.protocol.plan import BUCKETS
 
+# The knapsack works in whole numbers, and a core has this many units.
 _GRID = 10_000
 
 
 class FlowSlice(NamedTuple):
-    """One of `count` equal parts of a chain's flows."""
+    """Slice `number` of a chain's flows, when they are divided into `of` equal slices."""
 
     chain: str
     number: int = 0
@@ -21,7 +22,7 @@ class FlowSlice(NamedTuple):
 
 
 def _weight(cost: Cost, load: Load, links: int, model: CostModel) -> int:
-    """How much of a core a load that fits would fill, in steps of the grid."""
+    """Returns the units of a core that a load fills, found by bisection. The load must fit."""
     low, high = 0, _GRID
     while high - low > 1:
         middle = (low + high) // 2
@@ -33,7 +34,7 @@ def _weight(cost: Cost, load: Load, links: int, model: CostModel) -> int:
 
 
 def _knapsack(weights: Mapping[str, int]) -> list[str]:
-    """The chains that fill one core best."""
+    """Returns the chains that fill one core best, by subset-sum dynamic programming."""
     reachable = [1]  # after each chain, a bit for every sum that can be made
     for weight in weights.values():
         reachable.append((reachable[-1] | reachable[-1] << weight) & (2 << _GRID) - 1)
@@ -48,9 +49,10 @@ def _knapsack(weights: Mapping[str, int]) -> list[str]:
 def split(
     instance: str, cost: Cost, loads: Mapping[str, Load], links: int, model: CostModel
 ) -> list[tuple[FlowSlice, ...]]:
-    """The replicas of an element that these chains pass, each small enough for a core of its own.
+    """Divides an element into replicas that each fit a core, and returns the slices of each.
 
-    A chain that is too big alone is divided by flow. The others stay whole, and are packed.
+    A chain that is too big by itself is divided by flow. The other chains stay whole, and are
+    packed into replicas.
     """
     if model.fits_alone(cost, total(loads.values()), links):
         return [tuple(FlowSlice(chain) for chain in loads)]
@@ -70,7 +72,7 @@ def split(
             weights[chain] = _weight(cost, load, links, model)
     while weights:
         chosen = _knapsack(weights)
-        # Weights add up exactly only where φ is a straight line.
+        # Weights add up exactly only if the cost is linear in the load.
         while not model.fits_alone(cost, total(loads[chain] for chain in chosen), links):
             chosen.pop()
         replicas.append(tuple(FlowSlice(chain) for chain in chosen))

@@ -1,1 +1,1 @@
-"""The Individual Scaler (paper, section III) and CPU limits. No clock, and no I/O."""
+"""The paper's Individual Scaler (section III) and CPU limits, without a clock or any I/O."""

@@ -1,4 +1,4 @@
-"""The Automatic Scheduler's slow loop: each element's CPU limit, from its observed load."""
+"""The slow loop of the paper's Automatic Scheduler: sets CPU limits from the observed load."""
 
 from collections import defaultdict
 from collections.abc import Mapping
@@ -7,12 +7,12 @@ from coco.placement.cost_model import SLACK
 from coco.scaling.model.allocation import Allocation
 from coco_elements.protocol import cpu_shares
 
-# By chain, step and core. One that is missing is the step's reservation.
+# CPU limits by chain, step and core. A step that is missing is limited to its reservation.
 Limits = Mapping[tuple[str, str, str], float]
 
-# Room for the runtime's own, faster division to follow the load between two patches.
+# This margin lets the core's own, faster scheduler follow the load between two updates.
 _MARGIN = 1.25
-# A limit is patched when it is off by this much of itself, and of a core.
+# A limit is updated only when it is off by both this fraction of itself and this much of a core.
 _BAND, _LEAST_BAND = 0.15, 0.02
 
 
@@ -20,14 +20,16 @@ def _needs(allocation: Allocation) -> dict[str, dict[tuple[str, str, str], float
     found: dict[str, dict[tuple[str, str, str], float]] = defaultdict(dict)
     for slot, owners in allocation.owners.items():
         for core in owners:
-            found[core][slot[0], allocation.topology.steps[slot].name, core] = allocation.need(
-                slot, core
-            )
+            key = slot[0], allocation.topology.steps[slot].name, core
+            found[core][key] = allocation.need(slot, core)
     return found
 
 
 def update(limits: Limits, allocation: Allocation) -> Limits:
-    """What each needs, or its share by the paper's rule when the core has too little for all."""
+    """Returns new limits, which give each step what it needs.
+
+    On a core that has too little for all its steps, each gets its share by the paper's rule.
+    """
     found, reservations = {}, _needs(allocation.reserved)
     for core, needs in _needs(allocation).items():
         reserved = reservations[core]

@@ -1,10 +1,10 @@
-"""What the scaler saw, did and why, in the words of an Event."""
+"""Writes the Events that tell a user what the scaler saw, what it did and why."""
 
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from coco.scaling.model.allocation import Allocation
-from coco.scaling.push_aside import Pushed
+from coco.scaling.push_aside import PushAsideResult
 from coco.scaling.scale_out import Replica
 from coco_elements.protocol.plan import BUCKETS
 
@@ -13,6 +13,8 @@ CALLED_OFF = "ScalingCalledOff"
 
 
 class Event(NamedTuple):
+    """A message that is recorded on each of these chains."""
+
     reason: str
     message: str
     chains: tuple[str, ...]
@@ -28,27 +30,31 @@ def _loads(allocation: Allocation, cores: Iterable[str]) -> str:
 
 
 def changed(before: Allocation, after: Allocation) -> list[str]:
+    """Returns the chains of which some step has moved."""
     slots = (s for s, owners in after.owners.items() if owners != before.owners[s])
     return list(dict.fromkeys(chain for chain, _ in slots))
 
 
 def users(allocation: Allocation, instance: str, core: str) -> list[str]:
+    """Returns the chains that use this instance on this core."""
     return [
         slot[0] for slot in allocation.topology.users[instance] if core in allocation.owners[slot]
     ]
 
 
-def overload(allocation: Allocation, core: str, culprit: str, congested: bool) -> str:
+def overload(allocation: Allocation, core: str, bottleneck: str, congested: bool) -> str:
+    """Describes an overloaded core and its bottleneck."""
     buffer = ", and a buffer is about to overflow" if congested else ""
     return (
-        f"{core} needs {allocation.loads[core]:.0%} of its CPU{buffer}: {culprit} gets "
-        f"{allocation.traffic_on(culprit, core).mbps:.3g} MB/s and needs "
-        f"{allocation.need_on(culprit, core):.0%}, having reserved "
-        f"{allocation.reserved.need_on(culprit, core):.0%}."
+        f"{core} needs {allocation.loads[core]:.0%} of its CPU{buffer}: {bottleneck} gets "
+        f"{allocation.traffic_on(bottleneck, core).mbps:.3g} MB/s and needs "
+        f"{allocation.need_on(bottleneck, core):.0%}, having reserved "
+        f"{allocation.reserved.need_on(bottleneck, core):.0%}."
     )
 
 
-def pushed(before: Allocation, found: Pushed, core: str) -> str:
+def pushed(before: Allocation, found: PushAsideResult, core: str) -> str:
+    """Describes a push-aside."""
     moves = _listed(f"{push.instance} to {push.target}" for push in found.pushes)
     loads = _loads(found.allocation, (core, *(push.target for push in found.pushes)))
     added = found.allocation.crossing - before.crossing
@@ -57,19 +63,23 @@ def pushed(before: Allocation, found: Pushed, core: str) -> str:
 
 
 def replicated(replicas: Sequence[Replica], core: str) -> str:
-    after, parts = replicas[-1].allocation, []
-    for allocation, moves, why_there in replicas:
+    """Describes a scale-out."""
+    after, descriptions = replicas[-1].allocation, []
+    for allocation, moves, target_reason in replicas:
         instances = _listed(allocation.topology.instances[move.slot] for move in moves)
         slot, _, target, buckets = moves[0]
         count = (
             allocation.owners[slot][target] if slot in allocation.topology.ports else buckets
         ).bit_count()
-        parts.append(f"{count} of {BUCKETS} buckets of {instances} to {target} ({why_there})")
+        descriptions.append(
+            f"{count} of {BUCKETS} buckets of {instances} to {target} ({target_reason})"
+        )
     loads = _loads(after, (core, *(replica.moves[0].target for replica in replicas)))
-    return f"Moved {_listed(parts, 3)}: {loads}."
+    return f"Moved {_listed(descriptions, 3)}: {loads}."
 
 
 def merged(before: Allocation, after: Allocation, quiet_seconds: float) -> str:
+    """Describes a scale-in."""
     slots = [s for s, owners in after.owners.items() if owners != before.owners[s]]
     moves = _listed(
         f"{after.topology.instances[s]} on {' and '.join(after.owners[s])}" for s in slots

@@ -1,4 +1,4 @@
-"""Relieves one overloaded core: by push-aside if that will do, and else by scaling out."""
+"""Relieves one overloaded core: by push-aside if that is enough, and otherwise by scaling out."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -16,41 +16,46 @@ from coco_elements.protocol.plan import engine_name, pod_of
 
 _INDIVISIBLE = Problem(
     "Indivisible",
-    "what is left is a single flow, a port with no remote, a generator or the cost of links",
+    "the remaining load is a single flow, a port with no remote, a generator or the cost of links",
 )
 
 
 class SpareCores(NamedTuple):
-    """The cores that may yet be started."""
+    """How many more cores the scaler may start, and what they will be named."""
 
     prefix: str
-    first: int  # the number in the next one's name
-    spare: int | None = None
-    shortage: Problem = Problem("BudgetExhausted", "the core budget is used up")  # why no more
+    first: int  # the number in the next pod's name
+    spare: int | None = None  # in CPUs; None if there is no limit
+    # What a chain's status says when none is left.
+    shortage: Problem = Problem("BudgetExhausted", "the core budget is used up")
 
     def name(self, taken: int, pool: Pool) -> str:
+        """Returns the name of the next core, after `taken` have been used."""
         pods, number = divmod(taken, pool.cpus)
         return engine_name(f"{self.prefix}-{self.first + pods}", number)
 
     def has_more_than(self, taken: int, pool: Pool) -> bool:
+        """Tells whether another core can be had, after `taken` have been used."""
         return self.spare is None or taken - taken % pool.cpus + pool.cpus <= self.spare
 
     def less(self, taken: Mapping[str, Pool]) -> "SpareCores":
+        """Returns what is left once these new cores have been started."""
         cpus = [pool.cpus for core, pool in taken.items() if core == pod_of(core)]
         spare = None if self.spare is None else self.spare - sum(cpus)
         return self._replace(first=self.first + len(cpus), spare=spare)
 
 
-class Relief(NamedTuple):
+class ScaleUpResult(NamedTuple):
     allocation: Allocation
     decision: Event | None = None
     stuck: Event | None = None  # why the core is still overloaded
 
 
-def _culprits(allocation: Allocation, core: str, thresholds: Thresholds) -> list[str]:
-    """What runs on the core, from the element that is furthest above its reservation.
+def _bottlenecks(allocation: Allocation, core: str, thresholds: Thresholds) -> list[str]:
+    """Returns the instances on the core, starting with the one furthest above its reservation.
 
-    Chains within their reservations are served first, and need no help against a paused one.
+    It returns none if only a frozen chain is above its reservation. Reservations are served first,
+    so the other chains need no help then.
     """
     topology, slots = allocation.topology, allocation.on(core)
     above = {
@@ -72,18 +77,21 @@ def relieve(
     core: str,
     congested: bool,
     thresholds: Thresholds,
-    supply: SpareCores,
+    spare_cores: SpareCores,
     greedy: bool,
-) -> Relief:
-    """Without `greedy` it is the traditional method: always a replica on a new core."""
-    if not (instances := _culprits(allocation, core, thresholds)):
-        return Relief(allocation)
-    seen = events.overload(allocation, core, instances[0], congested)
+) -> ScaleUpResult:
+    """Brings the core's load down to the low threshold, or as near to it as possible.
+
+    Without `greedy` it uses the traditional method, which always puts a replica on a new core.
+    """
+    if not (instances := _bottlenecks(allocation, core, thresholds)):
+        return ScaleUpResult(allocation)
+    observed = events.overload(allocation, core, instances[0], congested)
     affected = tuple(events.users(allocation, instances[0], core))
 
     def decision(reason: str, after: Allocation, text: str) -> Event:
         chains = dict.fromkeys((*affected, *events.changed(allocation, after)))
-        return Event(reason, f"{seen} {text}", tuple(chains))
+        return Event(reason, f"{observed} {text}", tuple(chains))
 
     found = (
         push_aside(allocation, core, instances[0], thresholds)
@@ -92,25 +100,25 @@ def relieve(
     )
     if not isinstance(found, str):
         text = events.pushed(allocation, found, core)
-        return Relief(found.allocation, decision(PUSH_ASIDE, found.allocation, text))
+        return ScaleUpResult(found.allocation, decision(PUSH_ASIDE, found.allocation, text))
     why_not = f"Push-aside was not possible: {found}."
     replicas: list[Replica] = []
     after, taken, pool = allocation, 0, allocation.pools[core]
     while after.loads[core] > thresholds.low:
-        new_core = supply.name(taken, pool) if supply.has_more_than(taken, pool) else None
-        instances = _culprits(after, core, thresholds)
+        new_core = spare_cores.name(taken, pool) if spare_cores.has_more_than(taken, pool) else None
+        instances = _bottlenecks(after, core, thresholds)
         if not (replica := next_replica(after, core, instances, thresholds, new_core, greedy)):
             break
         replicas.append(replica)
         after, taken = replica.allocation, len(replica.allocation.pools) - len(allocation.pools)
-    made = stuck = None
+    event = stuck = None
     if replicas:
-        made = decision(SCALE_OUT, after, f"{why_not} {events.replicated(replicas, core)}")
+        event = decision(SCALE_OUT, after, f"{why_not} {events.replicated(replicas, core)}")
     if after.loads[core] > thresholds.high:
         helps = next_replica(
-            after, core, instances, thresholds, supply.name(taken, pool), greedy=False
+            after, core, instances, thresholds, spare_cores.name(taken, pool), greedy=False
         )
-        cause = supply.shortage if helps else _INDIVISIBLE
-        text = f"{seen} {why_not} Scale-out cannot go on: {cause.message}."
+        cause = spare_cores.shortage if helps else _INDIVISIBLE
+        text = f"{observed} {why_not} Scale-out cannot go on: {cause.message}."
         stuck = Event(cause.reason, text, affected)
-    return Relief(after, made, stuck)
+    return ScaleUpResult(after, event, stuck)

@@ -1,19 +1,19 @@
-"""The CPU request and limit of a Shared core: up at once, and down after a while."""
+"""Sizes the CPU request and limit of Shared cores. They grow at once, and shrink after a delay."""
 
 import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-# The limit is this many times the request, so that a throttled core doubles with every step.
+# The limit is this multiple of the request, so a throttled core can double its CPU at each step.
 _BURST = 2
-# Below this a core would be throttled for most of each 100 ms period by one burst.
+# With a lower limit, one burst would throttle a core for most of a 100 ms CFS period.
 _LEAST_LIMIT = 0.2
 _MARGIN = 1.2
 _SHRINK_BELOW = 0.7
 
 
 class PodSize(NamedTuple):
-    """In millicores."""
+    """A pod's CPU request and limit, in millicores."""
 
     request: int
     limit: int
@@ -31,14 +31,14 @@ class PodSizer:
     def __init__(self, hold_seconds: float) -> None:
         self.sizes: dict[str, PodSize] = {}
         self._hold_seconds = hold_seconds
-        # Since when each core would have done with less, and the most that it wanted since.
-        self._spare: dict[str, tuple[float, float]] = {}
+        # For each core that is too large: since when, and the most CPU that it has wanted since.
+        self._oversized: dict[str, tuple[float, float]] = {}
 
     def step(self, now: float, reserved: Mapping[str, float], used: Mapping[str, float]) -> None:
-        """A core that `used` lacks could not be read, and does not shrink."""
-        sizes, spare = {}, {}
+        """Updates `sizes`. A core that is missing from `used` has no reading, and never shrinks."""
+        sizes, oversized = {}, {}
         for core, floor in reserved.items():
-            # A whole CPU to start with: loading the runtime takes a second of one.
+            # A new core's limit is a whole CPU, since loading the runtime takes a CPU second.
             size = self.sizes.get(core, PodSize(_millicores(floor), 1000))
             need = max(floor, used.get(core, 0))
             wanted = max(floor, _MARGIN * used.get(core, 0))
@@ -48,10 +48,10 @@ class PodSizer:
             elif core in used and any(
                 new < _SHRINK_BELOW * old for new, old in zip(size_for(wanted), size, strict=True)
             ):
-                since, most = self._spare.get(core, (now, 0))
+                since, most = self._oversized.get(core, (now, 0))
                 if now - since >= self._hold_seconds:
                     size = size_for(max(most, wanted))
                 else:
-                    spare[core] = since, max(most, wanted)
+                    oversized[core] = since, max(most, wanted)
             sizes[core] = size
-        self.sizes, self._spare = sizes, spare
+        self.sizes, self._oversized = sizes, oversized

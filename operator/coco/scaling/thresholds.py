@@ -1,4 +1,4 @@
-"""The thresholds, and what a move may and may not do."""
+"""The load thresholds for scaling, and the rules for which moves are allowed."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -8,16 +8,17 @@ from coco.scaling.model.allocation import Allocation
 from coco.scaling.model.topology import Slot
 from coco_elements.protocol.plan import GeneratorPlan, InterfacePlan, PcapPlan
 
-# Load that wobbles by 5% spans a ratio of 1.105, and must not reach both thresholds.
+# The least ratio between the two thresholds. A load that varies by 5% either way spans a ratio of
+# 1.105, and must not reach both.
 _HYSTERESIS = 1.125
 
 
 @dataclass(frozen=True)
 class Thresholds:
     high: float  # a core above this is overloaded
-    low: float  # moves bring a core down to this, and fill none further
-    frozen: Collection[str] = ()  # chains that stay as they are
-    broken: Collection[str] = ()  # cores that take nothing new
+    low: float  # scaling brings a core down to this, and fills no core beyond it
+    frozen: Collection[str] = ()  # chains that must not move
+    broken: Collection[str] = ()  # cores that must not be given more work
 
     @classmethod
     def of(
@@ -27,7 +28,11 @@ class Thresholds:
         return cls(high + SLACK, min(model.capacity, high / _HYSTERESIS) + SLACK, frozen, broken)
 
     def movable(self, allocation: Allocation, slot: Slot) -> bool:
-        """A generator is the load itself, a capture is one file, and an interface has no relay."""
+        """Tells whether the step may move to another core.
+
+        Three kinds of port may not: a generator is the source of the load, a capture is a single
+        file, and an interface's traffic cannot be relayed.
+        """
         work = allocation.topology.steps[slot].work
         sends = isinstance(work, GeneratorPlan) and (work.pps > 0 or bool(work.changes))
         return (
@@ -37,6 +42,7 @@ class Thresholds:
         )
 
     def targets(self, allocation: Allocation, source: str) -> list[str]:
+        """Returns the other working cores of the source's pool."""
         pool = allocation.pools[source]
         return [
             c
@@ -45,10 +51,9 @@ class Thresholds:
         ]
 
     def admits(self, before: Allocation, after: Allocation) -> bool:
-        """Every core that gains has room, now and when all its chains claim their reservations."""
-        return _within(self.low, before, after) and _within(
-            self.high, before.reserved, after.reserved
-        )
+        """Tells whether each core that gains load can take it, both now and at declared load."""
+        fits_now = _within(self.low, before, after)
+        return fits_now and _within(self.high, before.reserved, after.reserved)
 
 
 def _within(limit: float, before: Allocation, after: Allocation) -> bool:

@@ -1,4 +1,4 @@
-"""Runs HiGHS through PuLP, and asks HiGHS itself how it went: PuLP's status can mislead."""
+"""Solves a PuLP model with HiGHS. The status is read from HiGHS, since PuLP's can mislead."""
 
 import math
 from typing import Any, NamedTuple
@@ -7,15 +7,15 @@ import highspy
 import pulp
 
 
-class Outcome(NamedTuple):
+class SolveResult(NamedTuple):
     solved: bool  # the variables hold a solution
-    finished: bool  # it is optimal, or there is none
+    finished: bool  # the solution is optimal, or it is proven that there is none
     bound: float
     seconds: float
 
 
-def minimise(programme: Any, objective: Any, seconds: float) -> Outcome:
-    programme.setObjective(objective)
+def minimise(program: Any, objective: Any, seconds: float) -> SolveResult:
+    program.setObjective(objective)
     # HiGHS fails silently when the number of threads changes within a process.
     solver = pulp.HiGHS(
         msg=False,
@@ -24,12 +24,12 @@ def minimise(programme: Any, objective: Any, seconds: float) -> Outcome:
         gapRel=0,
         mip_feasibility_tolerance=1e-8,
     )
-    programme.solve(solver)
-    model = programme.solverModel
+    program.solve(solver)
+    model = program.solverModel
     info, status = model.getInfo(), model.getModelStatus()
     infeasible = status == highspy.HighsModelStatus.kInfeasible
     bound = info.mip_dual_bound if math.isfinite(info.mip_dual_bound) else 0
-    return Outcome(
+    return SolveResult(
         solved=info.primal_solution_status == highspy.kSolutionStatusFeasible,
         finished=infeasible or status == highspy.HighsModelStatus.kOptimal,
         bound=math.inf if infeasible else bound,

@@ -1,7 +1,8 @@
-"""Cuts the graph into groups that each fit a core, with the least traffic between them.
+"""Partitions the graph into groups that each fit a core, with the least traffic between them.
 
-Every placement falls into such groups, so the best partition is a lower bound. If its groups can
-be packed into the budget, it is also a placement that meets the bound.
+Every placement is such a partition, so the best partition gives a lower bound. If its groups can be
+packed into the budget, that placement is optimal. Trees are solved by dynamic programming, and
+other components as a set partitioning problem.
 """
 
 import contextlib
@@ -14,16 +15,22 @@ from coco.placement.solver import set_partitioning, tree_partitioning
 from coco.placement.solver.time_limit import TimeLimit
 
 Groups = list[set[int]]
-# Costs are whole numbers, so that equal traffic ties. One MB/s outweighs all that breaks ties.
+# Costs are integers, so that equal traffic compares equal. Any difference in traffic outweighs the
+# terms that break ties.
 _TIE = 1 << 20
 _MBPS = 10**9 * _TIE << 20
-# Pairs of core fractions: a gap below the first is taken to be wasted, and one above the second to
-# be filled. No pair suits all loads, so each is tried.
+# Guesses at how well groups will pack, as fractions of a core. A gap smaller than the first number
+# is taken to be wasted, and one larger than the second to be filled by another group. No pair suits
+# all loads, so each is tried.
 _GAPS = (0.1, 0.4), (0, 0.5), (0.2, 0.5), (0.3, 0.3), (0, 0)
 
 
 def _price(capacity: float, gaps: tuple[float, float], worth: float) -> tree_partitioning.Price:
-    """A large group also pays for the gap that it leaves, and a small one less for filling one."""
+    """Returns a function that estimates how much of a core a group uses up, times `worth`.
+
+    A large group is also charged for the gap that it leaves, and a small one gets a discount for
+    filling a gap.
+    """
     wasted, filled = gaps
 
     def price(load: float) -> int:
@@ -36,10 +43,10 @@ def _price(capacity: float, gaps: tuple[float, float], worth: float) -> tree_par
     return price
 
 
-def _by_heaviest_hops(problem: PlacementProblem, part: list[int]) -> Groups:
-    """For when the solver has found nothing in its time."""
-    group_of = {node: {node} for node in part}
-    edges = {edge for node in part for edge in problem.graph.neighbours[node].values()}
+def _by_heaviest_hops(problem: PlacementProblem, component: list[int]) -> Groups:
+    """Merges greedily along the busiest hops. It is the fallback when HiGHS runs out of time."""
+    group_of = {node: {node} for node in component}
+    edges = {edge for node in component for edge in problem.graph.neighbours[node].values()}
     for edge in sorted(edges, key=lambda edge: (-edge.mbps, edge)):
         joined = group_of[edge.first] | group_of[edge.second]
         if len(joined & problem.pinned) < 2 and problem.fits(joined):
@@ -48,59 +55,66 @@ def _by_heaviest_hops(problem: PlacementProblem, part: list[int]) -> Groups:
 
 
 class Partitions:
+    """The best partitions of a problem's graph, and the lower bound that they prove."""
+
     def __init__(self, problem: PlacementProblem, time_limit: TimeLimit) -> None:
-        """Each of the task's pinned nodes is on a core of its own."""
+        """The problem must be condensed, so that no two pinned nodes are on one core."""
         self.bound = 0.0  # infinite when there is no partition
-        self._task = problem
+        self._problem = problem
         self._trees: list[tuple[tree_partitioning.Tree, Groups]] = []
         self._fixed: Groups = []
-        first, tangled = _price(problem.capacity, _GAPS[0], _TIE), []
-        for part in problem.graph.components():
+        first, unsuitable = _price(problem.capacity, _GAPS[0], _TIE), []
+        for component in problem.graph.components():
             try:
-                tree = tree_partitioning.Tree(problem, part, self._weight)
+                tree = tree_partitioning.Tree(problem, component, self._weight)
                 found = tree.partition(first)
-            except tree_partitioning.Tangled:
-                tangled.append(part)
+            except tree_partitioning.UnsuitableComponent:
+                unsuitable.append(component)
                 continue
             self._trees.append((tree, found or []))
             self.bound += self._crossing(found) if found else math.inf
-        # The small go first, and none may use up the time of all that follow.
-        for done, part in enumerate(sorted(tangled, key=len)):
-            share = time_limit.part(
-                time_limit.left / time_limit.seconds / min(2, len(tangled) - done)
+        # Small components go first, and none may use up the time of all that follow.
+        for done, component in enumerate(sorted(unsuitable, key=len)):
+            share = time_limit.portion(
+                time_limit.left / time_limit.seconds / min(2, len(unsuitable) - done)
             )
             found, bound = (
-                set_partitioning.partition(problem, part, share) if share.left else (None, 0)
+                set_partitioning.partition(problem, component, share) if share.left else (None, 0)
             )
-            self._fixed += found or _by_heaviest_hops(problem, part)
+            self._fixed += found or _by_heaviest_hops(problem, component)
             self.bound += max(0, bound)
 
     def best(self) -> Iterator[Groups]:
-        """Partitions that meet the bound, and pack differently."""
+        """Yields partitions that cut equally little traffic, but pack differently."""
         yield [*self._fixed, *(group for _, found in self._trees for group in found)]
         for gaps in _GAPS[1:]:
-            yield self._at(_price(self._task.capacity, gaps, _TIE))
+            yield self._partition_with(_price(self._problem.capacity, gaps, _TIE))
 
     def finer(self, mbps: float) -> Iterator[Groups]:
-        """Partitions that let this much more traffic cross for each core that they may save."""
+        """Yields partitions that cut up to `mbps` more traffic for each core that they may save."""
         for gaps in _GAPS[:3]:
-            yield self._at(_price(self._task.capacity, gaps, mbps * _MBPS))
+            yield self._partition_with(_price(self._problem.capacity, gaps, mbps * _MBPS))
 
-    def _at(self, price: tree_partitioning.Price) -> Groups:
+    def _partition_with(self, price: tree_partitioning.Price) -> Groups:
         found = list(self._fixed)
         for tree, first in self._trees:
             other = None
-            with contextlib.suppress(tree_partitioning.Tangled):
+            with contextlib.suppress(tree_partitioning.UnsuitableComponent):
                 other = tree.partition(price)
             found += other or first
         return found
 
     def _weight(self, edge: Edge) -> int:
-        """Among equal hops, cut one that is cut now, and keep a port with its element."""
-        first, second = map(self._task.previous.get, edge[:2])
-        together = first is not None and first == second
-        ties = 8 * together + 2 * self._task.is_at_port(edge)
+        """Returns the cost of cutting a hop, which is its traffic plus terms that break ties.
+
+        It is better to cut a hop that already crosses cores, and to keep a port with its element.
+        """
+        first, second = map(self._problem.previous.get, edge[:2])
+        on_same_core = first is not None and first == second
+        ties = 8 * on_same_core + 2 * self._problem.is_at_port(edge)
         return round(edge.mbps * 10**9) * (_MBPS // 10**9) + ties * _TIE
 
     def _crossing(self, found: Groups) -> float:
-        return math.fsum(edge.mbps for group in found for edge in self._task.graph.cut(group)) / 2
+        return (
+            math.fsum(edge.mbps for group in found for edge in self._problem.graph.cut(group)) / 2
+        )

@@ -1,6 +1,7 @@
-"""How hard a solve may try. Work is counted in steps, so that one input gives one plan.
+"""The time limit of a solve, and its progress reports.
 
-The clock only ends a solve that the machine is too slow for.
+The searches turn the limit into a number of steps, so that the same input gives the same placement.
+The clock only cuts a solve short on a machine that is too slow for those steps.
 """
 
 from collections.abc import Callable
@@ -13,7 +14,7 @@ Clock = Callable[[], float]
 
 class Progress(NamedTuple):
     stage: str
-    crossing: float | None  # of the best plan so far
+    crossing: float | None  # of the best placement so far
     lower_bound: float
 
 
@@ -26,22 +27,24 @@ class TimeLimit:
     ) -> None:
         """Without a clock, only the time that HiGHS takes is counted."""
         self.seconds = seconds
-        self.tell = listener or (lambda _: None)
+        self.report_progress = listener or (lambda _: None)
         self._solver_seconds = [0.0]
         self._clock = clock or (lambda: self._solver_seconds[0])
         self._end = self._clock() + seconds
 
     @property
     def left(self) -> float:
+        """The seconds that remain."""
         return max(0, self._end - self._clock())
 
-    def part(self, fraction: float) -> "TimeLimit":
-        """Begins now, and ends no later than the whole."""
-        part = TimeLimit(self.seconds * fraction, self._clock, self.tell)
-        part._end, part._solver_seconds = min(part._end, self._end), self._solver_seconds
-        return part
+    def portion(self, fraction: float) -> "TimeLimit":
+        """Returns a fraction of this limit, which starts now and ends no later than this one."""
+        portion = TimeLimit(self.seconds * fraction, self._clock, self.report_progress)
+        portion._end, portion._solver_seconds = min(portion._end, self._end), self._solver_seconds
+        return portion
 
-    def minimise(self, programme: Any, objective: Any) -> highs.Outcome:
-        outcome = highs.minimise(programme, objective, self.left)
+    def minimise(self, program: Any, objective: Any) -> highs.SolveResult:
+        """Runs HiGHS for the time that remains."""
+        outcome = highs.minimise(program, objective, self.left)
         self._solver_seconds[0] += outcome.seconds
         return outcome

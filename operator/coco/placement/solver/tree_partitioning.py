@@ -1,7 +1,7 @@
-"""The best partition of a part of the graph that has no cycle, by dynamic programming.
+"""Partitions a component that is a tree optimally, by dynamic programming.
 
-For each subtree it keeps the ways to cut it that no other beats in both cost and the load of the
-group that is still open at its root.
+A state is one way to cut a subtree: the load of the group that is still open at its root, the cost
+so far, and the cuts. Only states on the Pareto front of load and cost are kept.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -10,61 +10,64 @@ from operator import itemgetter
 from coco.placement.graph import Edge
 from coco.placement.problem import PlacementProblem
 
-# What a group of this load adds to the cost, as a guess at how much of a core it will use up.
+# The cost that a group of this load adds, as an estimate of how much of a core it uses up.
 Price = Callable[[float], int]
 # The nodes that were cut off their parents, as nested pairs, so that joining two is one step.
 _Cuts = tuple["_Cuts", "_Cuts"] | int | None
-_Way = tuple[float, int, _Cuts]
-# An element that many small chains share is a knapsack, at which the solver is better.
-_MOST_WAYS = 200
+_State = tuple[float, int, _Cuts]
+# An element that many small chains share makes a knapsack problem, which HiGHS solves faster.
+_MAX_STATES = 200
 
 
-class Tangled(Exception):
-    """The part has a cycle, too many ways, or two pinned nodes, which no group may join."""
+class UnsuitableComponent(Exception):
+    """The component has a cycle, too many states, or two pinned nodes that must stay apart."""
 
 
 class Tree:
     def __init__(
-        self, problem: PlacementProblem, part: list[int], weight: Callable[[Edge], int]
+        self, problem: PlacementProblem, component: list[int], weight: Callable[[Edge], int]
     ) -> None:
-        """`part` is connected, and each of its nodes comes after a neighbour."""
+        """`component` is connected, and in breadth-first order."""
         graph = problem.graph
-        hops = sum(len(graph.neighbours[node]) for node in part) // 2
-        if hops >= len(part) or len(problem.pinned.intersection(part)) > 1:
-            raise Tangled
-        self._task, self._root = problem, part[0]
+        hops = sum(len(graph.neighbours[node]) for node in component) // 2
+        if hops >= len(component) or len(problem.pinned.intersection(component)) > 1:
+            raise UnsuitableComponent
+        self._problem, self._root = problem, component[0]
         self._branches: list[tuple[int, int, float, int]] = []
-        seen = {part[0]}
-        for node in part[1:]:
+        seen = {component[0]}
+        for node in component[1:]:
             parent, edge = next(pair for pair in graph.neighbours[node].items() if pair[0] in seen)
             self._branches.append((node, parent, edge.link, weight(edge)))
             seen.add(node)
 
     def partition(self, price: Price) -> list[set[int]] | None:
-        """None when a node fits no core. Raises Tangled."""
-        nodes, limit = self._task.graph.nodes, self._task.limit
-        ways: dict[int, list[_Way]] = {}
+        """Returns the groups, or None if a node fits no core. May raise UnsuitableComponent."""
+        nodes, limit = self._problem.graph.nodes, self._problem.limit
+        states: dict[int, list[_State]] = {}
         for node in (self._root, *(branch[0] for branch in self._branches)):
-            ways[node] = [(nodes[node].load, 0, None)]
+            states[node] = [(nodes[node].load, 0, None)]
         for node, parent, link, weight in reversed(self._branches):
-            below = ways.pop(node)
+            below = states.pop(node)
             if closed := self._close(below, link, price):
                 below.append((link, closed[0] + weight, (closed[1], node)))
             joined = [
                 (load + more, cost + extra, (cuts, others))
-                for load, cost, cuts in ways[parent]
+                for load, cost, cuts in states[parent]
                 for more, extra, others in below
                 if load + more <= limit
             ]
-            ways[parent] = list(_unbeaten(joined))
-            if len(ways[parent]) > _MOST_WAYS:
-                raise Tangled
-        best = self._close(ways[self._root], 0, price)
+            states[parent] = list(_pareto_front(joined))
+            if len(states[parent]) > _MAX_STATES:
+                raise UnsuitableComponent
+        best = self._close(states[self._root], 0, price)
         return self._groups(best[1]) if best else None
 
-    def _close(self, ways: list[_Way], link: float, price: Price) -> tuple[int, _Cuts] | None:
-        room = self._task.limit - link
-        ends = ((cost + price(load + link), cuts) for load, cost, cuts in ways if load <= room)
+    def _close(self, states: list[_State], link: float, price: Price) -> tuple[int, _Cuts] | None:
+        """Returns the cost and cuts of the cheapest state, if the open group ends here."""
+        free_space = self._problem.limit - link
+        ends = (
+            (cost + price(load + link), cuts) for load, cost, cuts in states if load <= free_space
+        )
         return min(ends, key=itemgetter(0), default=None)
 
     def _groups(self, cuts: _Cuts) -> list[set[int]]:
@@ -82,9 +85,9 @@ class Tree:
         return [group_of[head] for head in sorted(heads)]
 
 
-def _unbeaten(ways: Iterable[_Way]) -> Iterator[_Way]:
+def _pareto_front(states: Iterable[_State]) -> Iterator[_State]:
     least = None
-    for way in sorted(ways, key=itemgetter(0, 1)):
-        if least is None or way[1] < least:
-            least = way[1]
-            yield way
+    for state in sorted(states, key=itemgetter(0, 1)):
+        if least is None or state[1] < least:
+            least = state[1]
+            yield state

@@ -1,4 +1,4 @@
-"""Infers from the cores' readings what each chain is asked to carry."""
+"""Estimates the traffic that is offered to each chain, from the cores' readings."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,22 +10,23 @@ from coco.scaling.model.buckets import BucketWeights
 from coco.scaling.model.topology import Traffic
 from coco_elements.protocol.report import CoreReport
 
-# A flood is answered by doubling what is served, step by step, for as long as that gains anything.
+# Demand is estimated at no more than twice what is served. Under a flood, capacity therefore
+# doubles step by step, for as long as that gains anything.
 _MOST_GROWTH = 2
 
 
 @dataclass(frozen=True)
 class Demand:
-    """A chain whose load is not known is missing."""
+    """The traffic offered to each chain. A chain whose load is not known is left out."""
 
-    steady: Mapping[str, Traffic]  # over the last seconds
+    steady: Mapping[str, Traffic]  # the mean of the last few seconds
     latest: Mapping[str, Traffic] = field(default_factory=dict)
     congested: Collection[str] = ()  # cores with a buffer that is about to overflow
-    learnt: Mapping[str, float] = field(default_factory=dict)  # cores per Mpps, by title
+    learnt: Mapping[str, float] = field(default_factory=dict)  # cores per Mpps, by instance
 
 
-def _traffic(chain: Chain, cores: Sequence[ChainRates], spread: BucketWeights) -> Traffic:
-    """What each step would get if none before it were behind."""
+def _traffic(chain: Chain, cores: Sequence[ChainRates], weights: BucketWeights) -> Traffic:
+    """Estimates what each step would get if no step before it were falling behind."""
     stages = [[c.stages[s.name] for c in cores if s.name in c.stages] for s in chain.steps]
     served = [total(stage.served for stage in step) for step in stages]
     offered = [sum(stage.offered for stage in step) for step in stages]
@@ -33,19 +34,19 @@ def _traffic(chain: Chain, cores: Sequence[ChainRates], spread: BucketWeights) -
     behind = [asked / done.mpps for asked, done in zip(offered, served, strict=True) if done.mpps]
     behind.append(entered / max(entered - backlog, 1e-9))
     growth = min(_MOST_GROWTH, max(1, *behind))
-    # When packets come and none gets anywhere, that is a blockage and no lack of load.
+    # If packets arrive but none is served, the chain is blocked rather than idle.
     blocked = backlog > 0 or not any(done.mpps for done in served)
     unserved = chain.load.times(min(1, entered / chain.load.mpps) if blocked else 0)
     steps = [
         done.times(min(entered / done.mpps, growth)) if done.mpps else unserved for done in served
     ]
-    return Traffic(steps, spread)
+    return Traffic(steps, weights)
 
 
-def _spread(
+def _bucket_weights(
     chain: str, readings: Mapping[str, Reading], reports: Mapping[str, CoreReport]
 ) -> BucketWeights:
-    """Each entry port's hot buckets, weighted by what enters there."""
+    """Combines the hot buckets of the entry ports, weighted by the traffic of each port."""
     weights: dict[int, float] = {}
     entered = {
         core: reading.steady.chains[chain].entered
@@ -64,12 +65,15 @@ def estimate(
     reports: Mapping[str, CoreReport],
     learnt: Mapping[str, float],
 ) -> Demand:
-    """Takes each running chain with its cores. Without a reading of them all it is left out."""
+    """Estimates the demand of each running chain, which is given with its cores.
+
+    A chain is left out unless all its cores have a reading.
+    """
     steady, latest = {}, {}
     for name, (chain, cores) in chains.items():
         if all(core in readings and name in readings[core].latest.chains for core in cores):
             mine = {core: readings[core] for core in cores}
-            buckets = _spread(name, mine, reports)
+            buckets = _bucket_weights(name, mine, reports)
             steady[name] = _traffic(chain, [r.steady.chains[name] for r in mine.values()], buckets)
             latest[name] = _traffic(chain, [r.latest.chains[name] for r in mine.values()], buckets)
     return Demand(steady, latest, {core for core, r in readings.items() if r.congested}, learnt)

@@ -1,8 +1,8 @@
-"""Learns what an element really costs, for when its profile is wrong.
+"""Learns what an element really costs, in case its profile is wrong.
 
-A core with time to spare works in small batches, which makes every packet look dearer than it is
-under load. So any core can show that an element costs less, but only a saturated one that it costs
-more.
+A core with time to spare works in small batches, so each packet seems to cost more than it does
+under load. Any core can therefore show that an element costs less than its profile says, but only a
+saturated core can show that it costs more.
 """
 
 from collections import defaultdict
@@ -14,12 +14,12 @@ from coco.api.units import Load
 from coco.manifests.resolve import Chain
 from coco.scaling.load.readings import CoreRates, Reading
 
-# Readings wander by about this much, which is no cause to leave a profile.
+# Readings vary by about this factor, so a smaller difference does not overrule a profile.
 _MARGIN = 1.25
 
 
-class Use(NamedTuple):
-    """An element's or a port's, on one core."""
+class Usage(NamedTuple):
+    """The traffic and CPU of one element or port on one core."""
 
     cost: Cost
     load: Load
@@ -27,31 +27,34 @@ class Use(NamedTuple):
     chains: tuple[str, ...]
 
 
-def uses(core: CoreRates, chains: Mapping[str, Chain]) -> dict[str, Use]:
-    """By title, of those that have served packets."""
-    found: dict[str, Use] = {}
+def usage_by_instance(core: CoreRates, chains: Mapping[str, Chain]) -> dict[str, Usage]:
+    """Returns the usage of each instance that has served packets on this core."""
+    found: dict[str, Usage] = {}
     for name, rates in core.chains.items():
         for step in chains[name].steps if name in chains else ():
             if (stage := rates.stages.get(step.name)) and stage.served.mpps > 0:
                 instance = chains[name].instance_name(step)
-                cost, load, cpu, users = found.get(instance, Use(step.cost, Load(), 0, ()))
-                found[instance] = Use(
+                cost, load, cpu, users = found.get(instance, Usage(step.cost, Load(), 0, ()))
+                found[instance] = Usage(
                     cost, load.plus(stage.served), cpu + stage.cpu, (*users, name)
                 )
     return found
 
 
-def _with_overhead(core: CoreRates, chains: Mapping[str, Chain], links: float) -> dict[str, Use]:
-    """CPU time that neither a stage nor a link explains is shared out."""
-    found = uses(core, chains)
-    overhead = max(1, (core.cpu - links) / max(sum(use.cpu for use in found.values()), 1e-9))
-    return {instance: use._replace(cpu=use.cpu * overhead) for instance, use in found.items()}
+def _with_overhead(core: CoreRates, chains: Mapping[str, Chain], links: float) -> dict[str, Usage]:
+    """Returns the usage, with the CPU time outside stages and links divided among the stages."""
+    found = usage_by_instance(core, chains)
+    overhead = max(1, (core.cpu - links) / max(sum(usage.cpu for usage in found.values()), 1e-9))
+    return {instance: usage._replace(cpu=usage.cpu * overhead) for instance, usage in found.items()}
 
 
 def _costs(core: CoreRates, chains: Mapping[str, Chain], links: float) -> dict[str, float]:
-    """Cores per Mpps. A trickle of packets has small batches even on a saturated core."""
+    """Returns cores per Mpps.
+
+    Nearly idle stages are left out, since their batches are small even on a saturated core.
+    """
     found = _with_overhead(core, chains, links).items()
-    return {instance: use.cpu / use.load.mpps for instance, use in found if use.cpu > 0.01}
+    return {instance: usage.cpu / usage.load.mpps for instance, usage in found if usage.cpu > 0.01}
 
 
 def corrections(
@@ -61,16 +64,16 @@ def corrections(
     links: Mapping[str, float],
     trust_profiles: bool,
 ) -> dict[str, float]:
-    """Cores per Mpps, of those that do not cost what their profile says."""
-    replicas: dict[str, list[Use]] = defaultdict(list)
+    """Returns the cores per Mpps of the instances that do not cost what their profile says."""
+    replicas: dict[str, list[Usage]] = defaultdict(list)
     for core, reading in readings.items():
-        for instance, use in _with_overhead(reading.steady, chains, links.get(core, 0)).items():
-            replicas[instance].append(use)
+        for instance, usage in _with_overhead(reading.steady, chains, links.get(core, 0)).items():
+            replicas[instance].append(usage)
     found = dict(learnt)
-    for instance, parts in replicas.items():
-        mpps = sum(use.load.mpps for use in parts)
-        profile = sum(use.cost.cores(use.load) for use in parts) / mpps
-        seen = profile if trust_profiles else _MARGIN * sum(use.cpu for use in parts) / mpps
+    for instance, usages in replicas.items():
+        mpps = sum(usage.load.mpps for usage in usages)
+        profile = sum(usage.cost.cores(usage.load) for usage in usages) / mpps
+        seen = profile if trust_profiles else _MARGIN * sum(usage.cpu for usage in usages) / mpps
         found[instance] = max(min(profile, seen), learnt.get(instance, 0))
         if found[instance] == profile:
             del found[instance]
@@ -83,9 +86,10 @@ def learn(
     chains: Mapping[str, Chain],
     links: Mapping[str, float],
 ) -> dict[str, float]:
-    """Costs rise under pressure, and fall whenever less is seen.
+    """Updates the learnt costs, in cores per Mpps.
 
-    `links` has what the model charges each core for its links.
+    A cost is learnt on a congested core, and is lowered whenever a lower one is observed. `links`
+    has the CPU that the model charges each core for its links.
     """
     instances = {chain.instance_name(step) for chain in chains.values() for step in chain.steps}
     learnt = {instance: cost for instance, cost in known.items() if instance in instances}
@@ -95,7 +99,7 @@ def learn(
                 learnt[instance] = min(learnt[instance], cost)
     for core, reading in readings.items():
         if reading.congested:
-            # One slow moment is the machine's doing, and no cost of an element.
+            # The lower figure is taken, since one slow moment is usually the machine's fault.
             steady, latest = (_costs(rates, chains, links.get(core, 0)) for rates in reading[:2])
             learnt |= {
                 instance: min(cost, steady.get(instance, cost)) for instance, cost in latest.items()

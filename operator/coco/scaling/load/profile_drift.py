@@ -1,22 +1,25 @@
-"""Notices elements whose observed cost departs from their profile, to tell the user."""
+"""Warns the user of elements whose observed cost differs from their profile."""
 
 from collections.abc import Mapping
 
 from coco.api.status import Problem
 from coco.manifests.resolve import Chain
-from coco.scaling.load.learnt_costs import uses
+from coco.scaling.load.learnt_costs import usage_by_instance
 from coco.scaling.load.readings import Reading
 
-# One of the two must be so many times the other, and this much of a core besides: to begin with,
-# and to go on. The margin hides what small batches cost a core that has time to spare.
+# The factor, and the margin in cores, by which the two costs must differ for a warning to begin and
+# to last. The margin hides the cost of small batches on a core with time to spare.
 _BEGINS, _LASTS = (1.5, 0.1), (1.25, 0.05)
 _SECONDS = 10
 
 
 class ProfileDrift:
+    """Reports a difference in `problems` once it has lasted for `_SECONDS`."""
+
     def __init__(self) -> None:
         self.problems: dict[str, Problem] = {}  # by chain
-        # By core and title. The first wording stays, so that no reading rewrites the status.
+        # By core and instance. A reported message is kept, or each reading would rewrite the
+        # status.
         self._found: dict[tuple[str, str], tuple[float, Problem, tuple[str, ...]]] = {}
 
     def step(
@@ -24,19 +27,24 @@ class ProfileDrift:
     ) -> None:
         found = {}
         for core, reading in readings.items():
-            for instance, use in uses(reading.steady, chains).items():
-                said, known = use.cost.cores(use.load), self._found.get((core, instance))
+            for instance, usage in usage_by_instance(reading.steady, chains).items():
+                expected, known = usage.cost.cores(usage.load), self._found.get((core, instance))
                 factor, margin = _LASTS if known else _BEGINS
-                if ":" in instance or max(said, use.cpu) <= factor * min(said, use.cpu) + margin:
-                    continue  # A port has no profile that the user could mend.
+                if (
+                    ":" in instance
+                    or max(expected, usage.cpu) <= factor * min(expected, usage.cpu) + margin
+                ):
+                    continue  # A port has no profile that the user could correct.
                 problem = Problem(
-                    "CostAboveProfile" if use.cpu > said else "CostBelowProfile",
-                    f"{instance} takes {use.cpu:.0%} of {core} for {use.load.mbps:.3g} MB/s, where "
-                    f"its profile says {said:.0%}; coco profile measures it",
+                    "CostAboveProfile" if usage.cpu > expected else "CostBelowProfile",
+                    f"{instance} takes {usage.cpu:.0%} of {core} for {usage.load.mbps:.3g} MB/s, where "
+                    f"its profile says {expected:.0%}; measure it with coco profile",
                 )
                 settled = known and now - known[0] >= _SECONDS
                 since = known[0] if known else now
-                found[core, instance] = known if known and settled else (since, problem, use.chains)
+                found[core, instance] = (
+                    known if known and settled else (since, problem, usage.chains)
+                )
         self._found = found
         lasting = [item for item in found.values() if now - item[0] >= _SECONDS]
         self.problems = {chain: problem for _, problem, users in lasting for chain in users}

@@ -1,4 +1,4 @@
-"""Rates on one core, from two of its reports."""
+"""Computes a core's rates from the counters in two of its reports."""
 
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
@@ -6,17 +6,18 @@ from typing import NamedTuple
 from coco.api.units import Load
 from coco_elements.protocol.report import ChainReport, CoreReport, StageReport
 
-# A buffer that would overflow within this time counts as overflowing: relief takes about half.
+# A buffer that will overflow within this time counts as overflowing. Scaling takes about half as
+# long.
 _HORIZON_SECONDS = 2.0
-# Small batches alone can keep a core this busy, so it takes a filling buffer as well.
+# Small batches alone can keep a core this busy, so saturation also needs a filling buffer.
 _BUSY = 0.9
 _LEAST_FILL = 0.05
 
 
 class StageRates(NamedTuple):
     served: Load
-    offered: float  # Mpps, with what overflowed
-    cpu: float  # of the core
+    offered: float  # Mpps, including packets that the buffer dropped
+    cpu: float  # as a fraction of the core
     overflowing: bool
 
 
@@ -28,7 +29,7 @@ class ChainRates(NamedTuple):
 
 class CoreRates(NamedTuple):
     cpu: float
-    busy: float  # the part of the time in which it had work
+    busy: float  # the fraction of the time in which it had work
     chains: Mapping[str, ChainRates]
 
     @property
@@ -37,18 +38,23 @@ class CoreRates(NamedTuple):
 
     @property
     def saturated(self) -> bool:
-        """A full buffer on a core with time to spare is only waiting for another core."""
+        """Whether this core is the bottleneck.
+
+        A core with a full buffer but time to spare is only waiting for another core.
+        """
         return self.busy > _BUSY and any(stage.overflowing for stage in self.stages)
 
     def charged(self, chain: str, step: str) -> float:
-        """A stage's CPU, with its part of what the core spends between stages."""
+        """Returns a stage's CPU, including its share of what the core spends between stages."""
         return self.chains[chain].stages[step].cpu * self.cpu / sum(s.cpu for s in self.stages)
 
 
 class Reading(NamedTuple):
-    steady: CoreRates  # over the last seconds
+    """What the scaler knows of one core's load."""
+
+    steady: CoreRates  # the mean of the last few seconds
     latest: CoreRates
-    congested: bool  # saturated twice running, so not by a hiccup
+    congested: bool  # saturated in two readings in a row, which rules out a brief stall
 
 
 def _stage(old: StageReport, new: StageReport, seconds: float, capacity: float) -> StageRates:
@@ -75,7 +81,7 @@ def _chain(old: ChainReport, new: ChainReport, seconds: float, capacity: float) 
 
 
 def between(old: CoreReport, new: CoreReport) -> CoreRates:
-    """Both are of one process, and `new` is the later."""
+    """Returns the rates between two reports of the same process, of which `new` is the later."""
     seconds = new.uptime - old.uptime
     return CoreRates(
         cpu=(new.cpu_seconds - old.cpu_seconds) / seconds / new.capacity,

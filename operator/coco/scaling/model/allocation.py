@@ -1,4 +1,4 @@
-"""A placement under some traffic, on which moves can be tried: what would each core carry?"""
+"""A placement under a given traffic, on which the scaler tries moves to see their effect."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -14,6 +14,8 @@ from coco.scaling.model.topology import CpuCosts, Slot, Topology, Traffic
 
 
 class Move(NamedTuple):
+    """Buckets of one step, as a bit set, that go from one core to another."""
+
     slot: Slot
     source: str
     target: str
@@ -29,53 +31,60 @@ def _moves_between(slot: Slot, old: Owners, new: Owners) -> Iterator[Move]:
 
 @dataclass(eq=False)
 class Allocation:
-    """Once made it never changes: a move gives a new one."""
+    """Which cores own each step's buckets, and the load that this puts on each core.
+
+    It is immutable: a move returns a new allocation.
+    """
 
     topology: Topology
-    prices: CpuCosts
+    costs: CpuCosts
     owners: dict[Slot, Owners]
     pools: Mapping[str, Pool]  # by core; equal pools are one object
-    loads: dict[str, float]
-    crossing: float  # MB/s
-    # A draft at rest, and the moves that lead from it to this placement. None when this is one.
+    loads: dict[str, float]  # by core, as a fraction of it
+    crossing: float  # MB/s between cores
+    # An allocation at declared load, and the moves that lead from it to this placement. `reserved`
+    # is computed from them when it is needed. None if this allocation is itself at declared load.
     _origin: "tuple[Allocation, list[Move]] | None" = None
 
     @classmethod
     def at_declared_load(
         cls, placed: Mapping[str, Assignment], pools: Mapping[str, Pool], model: CostModel
     ) -> "Allocation":
-        """With every chain at its declared throughput."""
-        topology, kinds = Topology(placed, model), {pool: pool for pool in pools.values()}
+        """Builds the allocation in which every chain carries its declared throughput."""
+        topology, interned = Topology(placed, model), {pool: pool for pool in pools.values()}
         owners = {
             s: owners_of(placed[s[0]].shares[step.name]) for s, step in topology.steps.items()
         }
-        prices = CpuCosts(
-            topology, {n: Traffic.declared(c) for n, c in topology.chains.items()}, {}
-        )
-        return cls(
-            topology, prices, owners, {c: kinds[p] for c, p in pools.items()}, {}, 0
-        )._priced()
+        costs = CpuCosts(topology, {n: Traffic.declared(c) for n, c in topology.chains.items()}, {})
+        pools = {core: interned[pool] for core, pool in pools.items()}
+        return cls(topology, costs, owners, pools, {}, 0)._compute_loads()
 
     def with_traffic(
         self, traffic: Mapping[str, Traffic], learnt: Mapping[str, float]
     ) -> "Allocation":
-        prices, origin = CpuCosts(self.topology, traffic, learnt), (self.reserved, list[Move]())
-        return Allocation(self.topology, prices, self.owners, self.pools, {}, 0, origin)._priced()
+        """Returns the same placement under other traffic."""
+        costs, origin = CpuCosts(self.topology, traffic, learnt), (self.reserved, list[Move]())
+        return Allocation(
+            self.topology, costs, self.owners, self.pools, {}, 0, origin
+        )._compute_loads()
 
     @cached_property
     def reserved(self) -> "Allocation":
-        """The same placement, at rest."""
+        """The same placement with every chain at its declared throughput."""
         if self._origin is None:
             return self
-        rest, moves = self._origin
-        return rest._after(moves) if moves else rest
+        declared, moves = self._origin
+        return declared._after(moves) if moves else declared
 
     @property
     def traffic(self) -> Mapping[str, Traffic]:
-        return self.prices.traffic
+        return self.costs.traffic
 
     def moved(self, moves: Iterable[Move]) -> "Allocation":
-        """A target that is not known yet is a new core in its source's pool."""
+        """Returns the allocation after the moves.
+
+        An unknown target is a new core in the pool of the move's source.
+        """
         allocation = self._after(moves := list(moves))
         # A Service spreads packets evenly over a port's replicas, whatever their buckets.
         for slot in sorted(self.topology.ports.intersection(move.slot for move in moves)):
@@ -86,36 +95,50 @@ class Allocation:
         return allocation
 
     def overfills(self, moves: Iterable[Move], limit: float) -> bool:
-        """A quick test that is never wrong when it says yes: it takes every hop as saved."""
-        prices, gains = self.prices, dict[str, float]()
+        """Tells cheaply whether the moves are sure to take a target above the limit.
+
+        It assumes that every link is saved, so only True is certain.
+        """
+        costs, gains = self.costs, dict[str, float]()
         for slot, _, target, buckets in moves:
-            price = prices.steps[slot] - prices.both_hops[slot]
-            gains[target] = gains.get(target, 0) + price * prices.traffic[slot[0]].spread.fraction(
-                buckets
-            )
+            price = costs.steps[slot] - costs.both_hops[slot]
+            fraction = costs.traffic[slot[0]].weights.fraction(buckets)
+            gains[target] = gains.get(target, 0) + price * fraction
         return any(gain > 0 and self.loads[core] + gain > limit for core, gain in gains.items())
 
-    def at_home(self, chains: Iterable[str]) -> "Allocation":
-        home = self.topology.home
-        slots = (s for c in chains for s in self.topology.slots[c] if self.owners[s] != home[s])
-        return self._after([m for s in slots for m in _moves_between(s, self.owners[s], home[s])])
+    def returned_to_reservation(self, chains: Iterable[str]) -> "Allocation":
+        """Returns the allocation with these chains back where the placer put them."""
+        reserved_owners = self.topology.reserved_owners
+        slots = (
+            s
+            for c in chains
+            for s in self.topology.slots[c]
+            if self.owners[s] != reserved_owners[s]
+        )
+        return self._after(
+            [m for s in slots for m in _moves_between(s, self.owners[s], reserved_owners[s])]
+        )
 
     def on_cores(self, cores: Iterable[str]) -> "Allocation":
-        """A draft at rest, less the empty cores that are not among these."""
+        """Drops all other cores, which must be empty, from an allocation at declared load."""
         pools = {core: self.pools[core] for core in cores}
         loads = {core: self.loads[core] for core in pools}
-        return Allocation(self.topology, self.prices, self.owners, pools, loads, self.crossing)
+        return Allocation(self.topology, self.costs, self.owners, pools, loads, self.crossing)
 
     def on(self, core: str) -> list[Slot]:
+        """Returns the steps that have a replica on the core."""
         return [slot for slot, owners in self.owners.items() if core in owners]
 
     def displaced_chains(self) -> list[str]:
-        """The chains that do not run as the placer put them."""
-        home = self.topology.home
-        return list(dict.fromkeys(s[0] for s, owners in self.owners.items() if owners != home[s]))
+        """Returns the chains that do not run where the placer put them."""
+        reserved_owners = self.topology.reserved_owners
+        return list(
+            dict.fromkeys(s[0] for s, owners in self.owners.items() if owners != reserved_owners[s])
+        )
 
     def cores(self) -> set[str]:
-        return self.topology.home_cores.union(*self.owners.values())
+        """Returns the cores that run a step or hold a reservation."""
+        return self.topology.reserved_cores.union(*self.owners.values())
 
     def shares(self, chain: str) -> Shares:
         return {
@@ -124,46 +147,49 @@ class Allocation:
         }
 
     def fraction(self, slot: Slot, core: str) -> float:
-        return self.traffic[slot[0]].spread.fraction(self.owners[slot].get(core, 0))
+        """Returns the fraction of a step's traffic that the core serves."""
+        return self.traffic[slot[0]].weights.fraction(self.owners[slot].get(core, 0))
 
     def need(self, slot: Slot, core: str) -> float:
-        """What one chain's use of a replica costs."""
-        base = self.topology.bases[self.topology.instances[slot]]
-        return base + self.prices.steps[slot] * self.fraction(slot, core)
+        """Returns the CPU that one chain's step needs on the core."""
+        base = self.topology.base_costs[self.topology.instances[slot]]
+        return base + self.costs.steps[slot] * self.fraction(slot, core)
 
     def need_on(self, instance: str, core: str) -> float:
-        parts = (
-            self.prices.steps[s] * self.fraction(s, core) for s in self.topology.users[instance]
+        """Returns the CPU that an instance needs on the core, for all its chains."""
+        needs = (
+            self.costs.steps[s] * self.fraction(s, core) for s in self.topology.users[instance]
         )
-        return self.topology.bases[instance] + sum(parts)
+        return self.topology.base_costs[instance] + sum(needs)
 
     def traffic_on(self, instance: str, core: str) -> Load:
         users = self.topology.users[instance]
         return total(self.traffic[s[0]].steps[s[1]].times(self.fraction(s, core)) for s in users)
 
     def links(self) -> dict[str, float]:
-        """The part of each core's load that is for its links."""
+        """Returns the CPU that each core spends on its links."""
         found = dict(self.loads)
         for instance, users in self.topology.users.items():
             for core in {core for slot in users for core in self.owners[slot]}:
                 found[core] -= self.need_on(instance, core)
         return found
 
-    def _priced(self) -> "Allocation":
-        topology, prices, owners = self.topology, self.prices, self.owners
+    def _compute_loads(self) -> "Allocation":
+        topology, costs, owners = self.topology, self.costs, self.owners
         loads = self.loads = dict.fromkeys(self.pools, 0.0)
         for instance, users in topology.users.items():
-            if base := topology.bases[instance]:
+            if base := topology.base_costs[instance]:
                 shared = len(users) > 1
                 for core in {c for s in users for c in owners[s]} if shared else owners[users[0]]:
                     loads[core] += base
         for chain, slots in topology.slots.items():
-            fraction = prices.traffic[chain].spread.fraction
+            fraction = costs.traffic[chain].weights.fraction
             before: Owners = {}
             for slot in slots:
-                # Each replica first pays both its hops whole; flows that stay are then taken off.
-                link, mbps = prices.hops.get(slot, (0, 0))
-                price = prices.steps[slot] + prices.both_hops[slot]
+                # Each replica is charged for both hops, and refunded for flows that stay on its
+                # core.
+                link, mbps = costs.hops.get(slot, (0, 0))
+                price = costs.steps[slot] + costs.both_hops[slot]
                 crossing = 1.0
                 for core, buckets in owners[slot].items():
                     loads[core] += price * fraction(buckets)
@@ -176,38 +202,39 @@ class Allocation:
         return self
 
     def _after(self, moves: list[Move]) -> "Allocation":
-        topology, prices, pools, crossing = self.topology, self.prices, self.pools, self.crossing
+        """Applies the moves, and updates only the loads that they change."""
+        topology, costs, pools, crossing = self.topology, self.costs, self.pools, self.crossing
         owners, loads = self.owners.copy(), self.loads.copy()
         for slot, source, target, buckets in moves:
             if target not in pools:
                 pools, loads[target] = {**pools, target: pools[source]}, 0
-            fraction, instance = prices.traffic[slot[0]].spread.fraction, topology.instances[slot]
+            fraction, instance = costs.traffic[slot[0]].weights.fraction, topology.instances[slot]
             moving, base, users = (
                 fraction(buckets),
-                topology.bases[instance],
+                topology.base_costs[instance],
                 topology.users[instance],
             )
-            spared = gained = prices.steps[slot] * moving
-            for other in topology.beside[slot]:
-                link, mbps = prices.hops[max(slot, other)]
-                parted = fraction(buckets & owners[other].get(source, 0))
+            saved = gained = costs.steps[slot] * moving
+            for other in topology.adjacent_slots[slot]:
+                link, mbps = costs.hops[max(slot, other)]
+                cut = fraction(buckets & owners[other].get(source, 0))
                 joined = fraction(buckets & owners[other].get(target, 0))
-                spared += link * (moving - 2 * parted)
+                saved += link * (moving - 2 * cut)
                 gained += link * (moving - 2 * joined)
-                crossing += mbps * (parted - joined)
+                crossing += mbps * (cut - joined)
             if base and not any(target in owners[user] for user in users):
                 gained += base
-            mine = owners[slot] = dict(owners[slot])
-            mine[source] &= ~buckets
-            mine[target] = mine.get(target, 0) | buckets
-            if not mine[source]:
-                del mine[source]
+            slot_owners = owners[slot] = dict(owners[slot])
+            slot_owners[source] &= ~buckets
+            slot_owners[target] = slot_owners.get(target, 0) | buckets
+            if not slot_owners[source]:
+                del slot_owners[source]
                 if base and not any(source in owners[user] for user in users):
-                    spared += base
-            loads[source] -= spared
+                    saved += base
+            loads[source] -= saved
             loads[target] += gained
         origin = None
         if self._origin:
             known = "reserved" in self.__dict__
             origin = (self.reserved, moves) if known else (self._origin[0], self._origin[1] + moves)
-        return Allocation(topology, prices, owners, pools, loads, crossing, origin)
+        return Allocation(topology, costs, owners, pools, loads, crossing, origin)

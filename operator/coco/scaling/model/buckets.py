@@ -1,11 +1,11 @@
-"""Sets of flow buckets, as the bits of an integer, and how much traffic they carry."""
+"""Sets of flow buckets, held as the bits of an integer, and the traffic that they carry."""
 
 import math
 from collections.abc import Iterable, Mapping
 
 from coco_elements.protocol.plan import BUCKETS, Share
 
-# Each core's buckets of one step.
+# The buckets of one step that each core owns.
 Owners = Mapping[str, int]
 
 
@@ -19,6 +19,7 @@ def owners_of(shares: Iterable[Share]) -> Owners:
 
 
 def shares_of(owners: Owners) -> tuple[Share, ...]:
+    """Converts bit sets to runs of consecutive buckets, as a plan lists them."""
     runs = []
     for core, buckets in owners.items():
         while buckets:
@@ -30,6 +31,7 @@ def shares_of(owners: Owners) -> tuple[Share, ...]:
 
 
 def _highest(buckets: int, count: int) -> int:
+    """Returns the `count` highest buckets of the set."""
     low, high = 0, BUCKETS
     while low < high:
         middle = (low + high) // 2
@@ -40,7 +42,7 @@ def _highest(buckets: int, count: int) -> int:
 
 
 class BucketWeights:
-    """How a chain's traffic lies over the buckets: a few hot ones, and the rest evenly."""
+    """Each bucket's fraction of a chain's traffic. A few are hot, and the rest are equal."""
 
     def __init__(self, hot: Mapping[int, float] | None = None) -> None:
         by_weight = sorted((hot or {}).items(), key=lambda item: -item[1])
@@ -50,16 +52,20 @@ class BucketWeights:
         self._each = rest / max(1, self._cold.bit_count())
 
     def fraction(self, buckets: int) -> float:
+        """Returns the fraction of the traffic that these buckets carry."""
         if not self._hot:
             return buckets.bit_count() / BUCKETS
         hot = sum(weight for bit, weight in self._hot if buckets & bit)
         return hot + (buckets & self._cold).bit_count() * self._each
 
-    def pick(self, buckets: int, part: float, first: int, round_up: bool) -> int:
-        """Buckets with this part of the traffic of `buckets`; those of `first` if they will do."""
-        if part >= 1:
+    def pick(self, buckets: int, portion: float, preferred: int, round_up: bool) -> int:
+        """Picks a subset of `buckets` that carries this portion of their traffic.
+
+        Among buckets that are not hot, those in `preferred` are picked first.
+        """
+        if portion >= 1:
             return buckets
-        wanted, picked = part * self.fraction(buckets), 0
+        wanted, picked = portion * self.fraction(buckets), 0
         for bit, weight in self._hot:
             if buckets & bit and weight <= wanted:
                 picked, wanted = picked | bit, wanted - weight
@@ -68,11 +74,11 @@ class BucketWeights:
             left = [(bit, weight) for bit, weight in self._hot if buckets & ~picked & bit]
             if left:
                 picked, wanted = picked | left[-1][0], max(0, wanted - left[-1][1])
-        # Buckets that are silent now are divided too, so that new flows go to both replicas.
-        exact = wanted / self._each if self._each > 1e-5 else part * cold.bit_count()
+        # Idle buckets are divided too, so that new flows go to both replicas.
+        exact = wanted / self._each if self._each > 1e-5 else portion * cold.bit_count()
         count = math.ceil(exact) if round_up else math.floor(exact)
-        preferred = _highest(cold & first, count)
-        return picked | preferred | _highest(cold & ~first, count - preferred.bit_count())
+        chosen = _highest(cold & preferred, count)
+        return picked | chosen | _highest(cold & ~preferred, count - chosen.bit_count())
 
 
 EVEN = BucketWeights()
