@@ -1,10 +1,17 @@
-"""Classifier, NAT and logger in memory: on one core, with many flows, and with a core each."""
+"""Measures a classifier, NAT and logger on one core, without sockets and with many flows."""
 
 from statistics import median
 
 from benchmarks.support.pinned_cores import pinned_cores
 from benchmarks.support.results import result, write
-from benchmarks.support.traffic import SINK, SIZES, delivered, source, three_functions, watch
+from benchmarks.support.traffic import (
+    SINK,
+    SIZES,
+    delivered_mpps,
+    measure_rates,
+    reference_chain,
+    source,
+)
 from testbed.cores import route
 
 ROUNDS = 3
@@ -14,13 +21,13 @@ def on_one_core(generator, elements):
     return route(1, (generator, "b"), *((e, "b") for e in elements), (SINK, "b"))
 
 
-def _speed(rig):
+def _speed(group):
     for size in SIZES:
         full, empty = zip(
             *(
                 [
-                    delivered(watch(rig, on_one_core(source(size), e)))
-                    for e in (three_functions(), [])
+                    delivered_mpps(measure_rates(group, on_one_core(source(size), e)))
+                    for e in (reference_chain(), [])
                 ]
                 for _ in range(ROUNDS)
             ),
@@ -31,14 +38,14 @@ def _speed(rig):
         yield result(f"{size} B, over an empty chain", ratio, "ratio", ">= 0.3334")
 
 
-def _many_flows(rig):
+def _many_flows(group):
     for size in SIZES:
         ratios = []
         for _ in range(ROUNDS):
             paths = (
-                on_one_core(source(size, flows=n), three_functions(2 * n)) for n in (10**4, 10**6)
+                on_one_core(source(size, flows=n), reference_chain(2 * n)) for n in (10**4, 10**6)
             )
-            few, many = (delivered(watch(rig, path, settle=3)) for path in paths)
+            few, many = (delivered_mpps(measure_rates(group, path, settle=3)) for path in paths)
             ratios.append(few / many)
         yield result(
             f"{size} B, cost of a million flows over 10,000", median(ratios), "ratio", "<= 2"
@@ -46,8 +53,8 @@ def _many_flows(rig):
 
 
 def main():
-    with pinned_cores() as rig:
-        write("chain", [*_speed(rig), *_many_flows(rig)])
+    with pinned_cores() as group:
+        write("chain", [*_speed(group), *_many_flows(group)])
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
-"""The operator against a real API server with 100 and 1,000 chains. `stand_ins` plays the pods.
+"""Measures the operator against a real API server, with 100 and with 1,000 chains.
 
-Each run has an etcd, an API server and an operator of its own, in a network namespace of its own.
+Each run has its own etcd, API server and operator, in its own network namespace.
+`support/fake_kubelet.py` simulates the pods.
 """
 
 import contextlib
@@ -24,7 +25,9 @@ STEADY_SECONDS = 60
 _WRITES = "POST", "PUT", "PATCH", "APPLY", "DELETE", "DELETECOLLECTION"
 
 
-class Plane(contextlib.ExitStack):
+class ControlPlane(contextlib.ExitStack):
+    """An etcd and an API server with the CRDs installed, which stop when the block ends."""
+
     def __init__(self):
         super().__init__()
         self._paths, token = programs.build(), secrets.token_hex(16)
@@ -69,7 +72,7 @@ class Plane(contextlib.ExitStack):
         return run(self._paths["kubectl"], f"--cache-dir={self._folder}/cache", *words, **options)
 
     def writes(self):
-        """As the API server counts them, less those of Leases and of its own Endpoints."""
+        """Returns the API server's count of writes, without those to Leases and its Endpoints."""
         return sum(
             float(line.rpartition(" ")[2])
             for line in self.kubectl("get", "--raw=/metrics").stdout.splitlines()
@@ -88,10 +91,10 @@ def metrics():
 
 
 def measure(count):
-    """Five chains of three elements fill a core."""
+    """Runs the operator with `count` chains of three elements. Five such chains fill a core."""
     elements = [element(name, "p") for name in "abc"]
     chains = [chain(f"c{n}", *elements, throughput="2kpps") for n in range(count)]
-    with Plane() as plane:
+    with ControlPlane() as plane:
         plane.start(sys.executable, "-m", "benchmarks.support.fake_kubelet", log=True)
         flags = "--image=none", "--namespace=default", "--max-cores=1000", "--log-level=warning"
         command = sys.executable, "-m", "coco", "operator", "--health-address=127.0.0.1"
@@ -123,7 +126,7 @@ def main():
         print(f"control_plane: skipped, since {reason}")
         return
     machine.prepare()
-    programs.build()  # It may download, which the namespace cannot.
+    programs.build()  # This may download, which is not possible inside the network namespace.
     runs, results = {}, []
     for count in (100, 1000):
         command = "unshare", "--net", sys.executable, "-m", "benchmarks.control_plane", str(count)

@@ -1,4 +1,4 @@
-"""The paper's evaluation of placement (section V-C): ours against its two baselines."""
+"""Repeats the paper's evaluation of placement (section V-C): the placer against two baselines."""
 
 import itertools
 import statistics
@@ -14,9 +14,12 @@ from coco.placement.problem import PlacementProblem
 from coco.placement.solver.time_limit import TimeLimit
 from testbed.manifests import chain, element, profile, requests
 
-TRIALS, STRATEGIES = 1000, ("coco", "greedy", "random")
+TRIALS = 1000
+BASELINES = "greedy", "random"
+STRATEGIES = "coco", *BASELINES
 BASE, SLOPE = 0.00048, 0.0042  # the paper's classifier
-# Of the logarithm of a chain's rate. The second shows how much the results owe to the tail.
+# Standard deviations of the logarithm of a chain's rate. The narrow one shows how much the results
+# depend on the tail of the distribution.
 SIGMA, NARROW = 1.0, 0.25
 
 
@@ -24,8 +27,9 @@ class Topology(NamedTuple):
     name: str
     paths: list[list[int]]
     cores: int
-    ratios: tuple[float, float]  # the paper's: greedy's and random's delayed bytes over its own
-    failures: tuple[float, float, float]  # the paper's, in percent
+    # The paper's ratios of greedy's and random's delayed bytes to CoCo's.
+    ratios: tuple[float, float]
+    failures: tuple[float, float, float]  # the paper's failure rates, in percent
 
 
 TOPOLOGIES = (
@@ -41,22 +45,30 @@ TOPOLOGIES = (
 
 
 class Exhaustive:
-    """Tries every assignment. It sets the scale, and checks the placer."""
+    """Tries every assignment of elements to cores, to scale the rates and check the placer."""
 
     def __init__(self, topology):
         numbers = sorted({n for path in topology.paths for n in path})
         self.uses = np.array([[n in path for n in numbers] for path in topology.paths], float)
-        ways = [()]
+        assignments = [()]
         for _ in numbers:
-            opened = ((way, min(topology.cores, max(way, default=-1) + 2)) for way in ways)
-            ways = [(*way, core) for way, count in opened for core in range(count)]
-        ways = np.array(ways)
-        on = ways[:, None, :] == np.arange(topology.cores)[:, None]
+            opened = (
+                (assignment, min(topology.cores, max(assignment, default=-1) + 2))
+                for assignment in assignments
+            )
+            assignments = [
+                (*assignment, core) for assignment, count in opened for core in range(count)
+            ]
+        assignments = np.array(assignments)
+        on = assignments[:, None, :] == np.arange(topology.cores)[:, None]
         self._bases, self._slopes = BASE * on.sum(2), SLOPE * on @ self.uses.T
         hops = (itertools.pairwise(path) for path in topology.paths)
-        self._cuts = np.array([sum(ways[:, a - 1] != ways[:, b - 1] for a, b in h) for h in hops])
+        self._cuts = np.array(
+            [sum(assignments[:, a - 1] != assignments[:, b - 1] for a, b in h) for h in hops]
+        )
 
     def largest_scale(self, rates):
+        """Returns the largest factor on these rates at which some assignment still fits."""
         return ((1 - self._bases) / np.maximum(self._slopes @ rates, 1e-12)).min(1).max()
 
     def least_crossing(self, rates):
@@ -65,22 +77,22 @@ class Exhaustive:
 
 
 def draw_rates(topology, exhaustive, trials, sigma):
-    """Log-normal, and scaled so that as many trials fit no placement as failed in the paper.
+    """Draws log-normal rates, scaled so that as many trials are infeasible as in the paper.
 
-    As there, no trial has an element that is too big for a core of its own.
+    As in the paper, no trial has an element that is too big for one core.
     """
     draws = np.random.default_rng(2018).lognormal(0, sigma, (3 * trials, len(topology.paths)))
-    fit_until = np.array([exhaustive.largest_scale(rates) for rates in draws])
-    whole_until = (1 - BASE) / (SLOPE * draws @ exhaustive.uses).max(1)
+    largest_placeable = np.array([exhaustive.largest_scale(rates) for rates in draws])
+    largest_unsplit = (1 - BASE) / (SLOPE * draws @ exhaustive.uses).max(1)
     for scale in np.geomspace(1, 100, 2000):
-        kept = np.flatnonzero(whole_until > scale)[:trials]
-        if 100 * (fit_until[kept] < scale).mean() >= topology.failures[0] - 1e-9:
+        kept = np.flatnonzero(largest_unsplit > scale)[:trials]
+        if 100 * (largest_placeable[kept] < scale).mean() >= topology.failures[0] - 1e-9:
             return draws[kept] * scale, float(scale)
     raise ValueError("no scale gives that many failures")
 
 
 def trial(topology, rates, seed):
-    """Each strategy's crossing traffic, or None where it failed."""
+    """Returns the traffic between cores under each strategy, or None where it failed."""
     chains = (
         chain(f"c{i}", *(element(f"e{n}", "p", shared=True) for n in path), throughput=f"{r:f}MB/s")
         for i, (path, r) in enumerate(zip(topology.paths, rates, strict=True))
@@ -117,27 +129,39 @@ def evaluate(topology, trials=TRIALS, sigma=SIGMA):
     }
 
 
+def _comparison(name, found):
+    """Returns the results that the paper has too: ratios of delayed bytes, and failure rates."""
+    ratios = [
+        result(f"{name}: {strategy}'s delayed bytes over ours", ratio, "ratio")
+        for strategy, ratio in zip(BASELINES, found["ratios"], strict=True)
+    ]
+    failures = [
+        result(f"{name}: {strategy} fails", rate, "%")
+        for strategy, rate in zip(STRATEGIES, found["failures"], strict=True)
+    ]
+    return ratios, failures
+
+
+def _bars(name, strategies, ours, papers):
+    return zip((f"{name}, {strategy}" for strategy in strategies), ours, papers, strict=True)
+
+
 def main():
     results, delayed, failed = [], [], []
     for topology in TOPOLOGIES:
         found, name = evaluate(topology), topology.name
         results.append(result(f"{name}: median rate", found["median"], "MB/s"))
         results.append(result(f"{name}: not the true optimum", found["wrong"], "trials", "== 0"))
-        rows = zip(STRATEGIES[1:], found["ratios"], found["common"], topology.ratios, strict=True)
-        for strategy, ratio, common, paper in rows:
-            title = f"{name}: {strategy}'s delayed bytes over ours"
-            results.append(result(title, ratio, "ratio") | {"paper": paper})
-            results.append(result(f"{title}, where all three succeed", common, "ratio"))
-            delayed.append((f"{name}, {strategy}", ratio, paper))
-        rows = zip(STRATEGIES, found["failures"], topology.failures, strict=True)
-        for strategy, rate, paper in rows:
-            results.append(result(f"{name}: {strategy} fails", rate, "%") | {"paper": paper})
-            failed.append((f"{name}, {strategy}", rate, paper))
-        found, name = evaluate(topology, sigma=NARROW), f"{name}, sigma {NARROW}"
-        for strategy, ratio in zip(STRATEGIES[1:], found["ratios"], strict=True):
-            results.append(result(f"{name}: {strategy}'s delayed bytes over ours", ratio, "ratio"))
-        for strategy, rate in zip(STRATEGIES, found["failures"], strict=True):
-            results.append(result(f"{name}: {strategy} fails", rate, "%"))
+        ratios, failures = _comparison(name, found)
+        for ratio, paper, common in zip(ratios, topology.ratios, found["common"], strict=True):
+            results.append(ratio | {"paper": paper})
+            results.append(result(f"{ratio['name']}, where all three succeed", common, "ratio"))
+        for failure, paper in zip(failures, topology.failures, strict=True):
+            results.append(failure | {"paper": paper})
+        delayed += _bars(name, BASELINES, found["ratios"], topology.ratios)
+        failed += _bars(name, STRATEGIES, found["failures"], topology.failures)
+        ratios, failures = _comparison(f"{name}, sigma {NARROW}", evaluate(topology, sigma=NARROW))
+        results += ratios + failures
     write("evaluation", results)
     charts = {"Delayed bytes, as a multiple of CoCo's": delayed, "Trials that fail, in %": failed}
     print(bar_chart.as_text(charts))

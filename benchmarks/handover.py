@@ -1,4 +1,4 @@
-"""How long packets are held while an element and its 10,000 flows move to another core."""
+"""Measures how long packets are held while an element with 10,000 flows moves to another core."""
 
 import time
 from statistics import median
@@ -14,21 +14,21 @@ FLOWS, PPS, MOVES = 10_000, 200_000, 40
 def main():
     source, log = GeneratorPlan(pps=PPS, flows=FLOWS), element("log", "logger")
     held = []
-    with pinned_cores() as rig:
+    with pinned_cores() as group:
 
         def placed(epoch):
             return route(epoch, (source, "a"), (log, "ab"[epoch % 2]), (GeneratorPlan(), "b"))
 
-        rig.run(old := placed(1))
+        group.run(old := placed(1))
         for epoch in range(2, MOVES + 2):
             time.sleep(0.3)
-            rig.push(ChainPlan(name="c", route=(new := placed(epoch)), previous=old))
-            time.sleep(0.1)  # Asking for reports would itself hold packets up.
-            until(lambda new=new: rig.settled(new))
-            held.append(1000 * max(report.held_seconds for report in rig.chains().values()))
-            rig.run(old := new)
-        packets_in, packets_out, _, _ = rig.drain()
-        moved = sum(r.stages["log"].events["flows_adopted"] for r in rig.chains().values())
+            group.push(ChainPlan(name="c", route=(new := placed(epoch)), previous=old))
+            time.sleep(0.1)  # Polling for reports during the handover would delay packets.
+            until(lambda new=new: group.settled(new))
+            held.append(1000 * max(report.held_seconds for report in group.chains().values()))
+            group.run(old := new)
+        packets_in, packets_out, _, _ = group.drain()
+        moved = sum(r.stages["log"].events["flows_adopted"] for r in group.chains().values())
     write(
         "handover",
         [

@@ -1,7 +1,7 @@
-"""How well profiles that were measured one by one predict the use of a core that has them all.
+"""Checks how well profiles of single elements predict the CPU of a core that runs them all.
 
-Profiles are taken as `coco profile` takes them, but in turns with the whole chain, so that a
-machine whose speed drifts slows both alike.
+Profiles are measured as `coco profile` does it, but in turns with the whole chain, so that a drift
+in the machine's speed affects both alike.
 """
 
 from collections import defaultdict
@@ -10,7 +10,7 @@ from itertools import product
 from benchmarks.chain import on_one_core
 from benchmarks.support.pinned_cores import pinned_cores
 from benchmarks.support.results import result, write
-from benchmarks.support.traffic import SIZES, delivered, source, three_functions, watch
+from benchmarks.support.traffic import SIZES, delivered_mpps, measure_rates, reference_chain, source
 from coco.api.units import Load
 from coco.profiling.fit import Sample, fit
 from coco.profiling.measure import FRACTIONS, in_bursts
@@ -18,25 +18,27 @@ from coco.profiling.measure import FRACTIONS, in_bursts
 LOADS = 0.4, 0.8
 
 
-def _sample(rig, traffic, elements):
-    """The lone element's CPU, or else the whole core's."""
-    rates = watch(rig, on_one_core(traffic, elements), seconds=0.4, settle=0.2)
+def _sample(group, traffic, elements):
+    """Measures the CPU of the element if there is just one, and otherwise of the whole core."""
+    rates = measure_rates(group, on_one_core(traffic, elements), seconds=0.4, settle=0.2)
     cpu = rates["b"].charged("c0", elements[0].name) if len(elements) == 1 else rates["b"].cpu
-    return Sample(Load(delivered(rates) * traffic.packet_size, delivered(rates)), cpu)
+    return Sample(Load(delivered_mpps(rates) * traffic.packet_size, delivered_mpps(rates)), cpu)
 
 
 def main():
-    whole, parts, uses = three_functions(), defaultdict(list), defaultdict(list)
-    with pinned_cores() as rig:
+    whole, profile_samples, chain_samples = reference_chain(), defaultdict(list), defaultdict(list)
+    with pinned_cores() as group:
         for fraction, size in product(FRACTIONS * 2, SIZES):
             for alone in ((), *((element,) for element in whole)):
-                most = _sample(rig, source(size), alone).load.mpps * 1e6
-                parts[alone].append(_sample(rig, in_bursts(source(size), fraction * most), alone))
-            most = _sample(rig, source(size), whole).load.mpps * 1e6
+                most = _sample(group, source(size), alone).load.mpps * 1e6
+                profile_samples[alone].append(
+                    _sample(group, in_bursts(source(size), fraction * most), alone)
+                )
+            most = _sample(group, source(size), whole).load.mpps * 1e6
             for load in LOADS:
-                uses[size, load].append(_sample(rig, source(size, load * most), whole))
-    costs, results = [fit(samples).cost for samples in parts.values()], []
-    for (size, load), samples in uses.items():
+                chain_samples[size, load].append(_sample(group, source(size, load * most), whole))
+    costs, results = [fit(samples).cost for samples in profile_samples.values()], []
+    for (size, load), samples in chain_samples.items():
         predicted = sum(cost.cores(sample.load) for cost in costs for sample in samples)
         ratio = predicted / sum(sample.cpu for sample in samples)
         name = f"{size} B at {load:.0%} of the most"

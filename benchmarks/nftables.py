@@ -1,7 +1,7 @@
-"""Filter, NAT and flow counters through real ports: one core against nftables in three namespaces.
+"""Compares a filter, NAT and flow counters on one core with nftables in three namespaces.
 
-Both get the same sender at the same rate, and both deliver to a namespace that drops what comes.
-The figure is packets delivered for each second of CPU time that the whole machine spends.
+Both get the same sender at the same rate, and both deliver to a namespace that drops the packets.
+The result is packets delivered for each second of CPU time that the whole machine spends.
 """
 
 import contextlib
@@ -18,7 +18,7 @@ from statistics import median
 
 from benchmarks.support import namespaces
 from benchmarks.support.results import result, write
-from benchmarks.support.traffic import BLOCKED, NAT_ADDRESSES, SIZES, three_functions
+from benchmarks.support.traffic import BLOCKED, NAT_ADDRESSES, SIZES, reference_chain
 from coco_elements.protocol.plan import InterfacePlan, VxlanPlan
 from testbed.cores import CoreGroup, route
 
@@ -48,14 +48,18 @@ LOGGER = """table ip bench {
 
 
 def _busy_seconds():
-    """Idle time is measured exactly, where the kernel only samples the rest."""
+    """Derives the machine's busy time from its idle time, which the kernel measures exactly."""
     ticks = [int(n) for n in Path("/proc/stat").read_text().split()[1:9]]
     not_ours = (ticks[3] + ticks[4] + ticks[7]) / os.sysconf("SC_CLK_TCK")
     return time.monotonic() * os.cpu_count() - not_ours
 
 
 def _arrived(namespace):
-    """The driver would count a group of datagrams as one, so `_measure` has them cut before."""
+    """Returns the packets that the namespace has received.
+
+    The driver would count a batch of datagrams as one, so `_measure` turns UDP segmentation offload
+    off.
+    """
     line = next(
         t for t in namespaces.run(namespace, "cat", "/proc/net/dev").splitlines() if "left" in t
     )
@@ -94,18 +98,18 @@ def _nftables(size, filtering):
 
 @contextlib.contextmanager
 def _entered(namespace):
-    """Moves this thread there, so that the cores that it starts and talks to are there too."""
+    """Moves this thread into the network namespace, so that the cores it starts are in it too."""
     libc = ctypes.CDLL(None, use_errno=True)
     with (
-        Path("/proc/thread-self/ns/net").open() as home,
-        Path("/run/netns", namespace).open() as there,
+        Path("/proc/thread-self/ns/net").open() as original,
+        Path("/run/netns", namespace).open() as target,
     ):
-        if libc.setns(there.fileno(), 0):
+        if libc.setns(target.fileno(), 0):
             raise OSError(ctypes.get_errno(), f"cannot enter {namespace}")
         try:
             yield
         finally:
-            libc.setns(home.fileno(), 0)
+            libc.setns(original.fileno(), 0)
 
 
 def _coco(size, kind):
@@ -116,10 +120,10 @@ def _coco(size, kind):
         ports = InterfacePlan(name="left"), InterfacePlan(name="right", mtu=1500)
     with namespaces.row(3) as names, _entered(names[1]), tempfile.TemporaryDirectory() as folder:
         namespaces.ip(names[1], "route add default via 198.20.1.2")
-        with CoreGroup(Path(folder), "b", "--port-address=0.0.0.0") as rig:
-            os.sched_setaffinity(rig["b"].process.pid, {max(os.sched_getaffinity(0))})
-            steps = (ports[0], *three_functions(), ports[1])
-            rig.run(route(1, *((step, "b") for step in steps)))
+        with CoreGroup(Path(folder), "b", "--port-address=0.0.0.0") as group:
+            os.sched_setaffinity(group["b"].process.pid, {max(os.sched_getaffinity(0))})
+            steps = (ports[0], *reference_chain(), ports[1])
+            group.run(route(1, *((step, "b") for step in steps)))
             return _measure(names, size, *([4789] if kind == "vxlan" else []))
 
 
@@ -136,9 +140,9 @@ def main():
         ]
         rate = median(found["vxlan"] for found in rounds)
         results.append(result(f"{size} B, vxlan ports", rate, "packets/CPU s"))
-        for kind, rival in product(("vxlan", "interface"), ("rules", "a set")):
-            ratio = median(found[kind] / found[rival] for found in rounds)
-            name = f"{size} B, {kind} ports over nftables with {rival}"
+        for kind, ruleset in product(("vxlan", "interface"), ("rules", "a set")):
+            ratio = median(found[kind] / found[ruleset] for found in rounds)
+            name = f"{size} B, {kind} ports over nftables with {ruleset}"
             results.append(result(name, ratio, "ratio", ">= 1"))
     write("nftables", results)
 

@@ -1,4 +1,4 @@
-"""Cost and time of placement from 10 to 5,000 elements, beside the paper's own programme."""
+"""Measures the placer's results and time on 10 to 5,000 elements, against the paper's program."""
 
 import json
 import os
@@ -22,12 +22,12 @@ from testbed.paths import SHARED
 
 SECONDS = 10
 SIZES = 10, 20, 40, 100, 200, 500, 1000, 5000
-# In pairs of an element and a core. The programme for 5,000 elements has 4 million.
-LARGEST_PROGRAMME = 250_000
+# In variables, one for each element and core. The program for 5,000 elements has 4 million.
+LARGEST_PROGRAM = 250_000
 
 
 def plan(path, cores):
-    """The plan, and the whole command's seconds and MiB."""
+    """Runs `coco plan`, and returns its output, its seconds and its peak memory in MiB."""
     flags = "--model=paper", f"--cores={cores}", "-o", "json"
     command, started = [sys.executable, "-m", "coco", "plan", path, *flags], time.monotonic()
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
@@ -66,12 +66,12 @@ def other_instances():
         yield result(f"{title}: longest", max(seconds for _, seconds, _ in runs), "s", "<= 10")
 
 
-def beside_the_programme():
+def against_the_integer_program():
     for size in SIZES:
         problem, started = instances.problem(instances.fleet(size, 0), 0.9), time.monotonic()
         ours = placer.place(problem, TimeLimit(SECONDS, time.monotonic))
         runs = {"ours": (ours.crossing, ours.lower_bound, time.monotonic() - started)}
-        if size * problem.budget <= LARGEST_PROGRAMME:
+        if size * problem.budget <= LARGEST_PROGRAM:
             started = time.monotonic()
             cores, bound = IntegerProgram(problem, problem.budget).least_crossing(
                 TimeLimit(SECONDS)
@@ -85,7 +85,7 @@ def beside_the_programme():
 
 
 def adding_a_chain():
-    """The longest of ten."""
+    """Adds ten chains one by one to 1,000 running elements, and reports the longest time."""
     manifests = instances.fleet(1060, 0)
     wanted = list(requests(*instances.PROFILES, *manifests).items())
     for name, model in (("paper", PAPER), ("full", CostModel())):
@@ -99,8 +99,8 @@ def adding_a_chain():
 
 
 def main():
-    parts = known_instances, other_instances, adding_a_chain, beside_the_programme
-    write("placement", [item for part in parts for item in part()])
+    suites = known_instances, other_instances, adding_a_chain, against_the_integer_program
+    write("placement", [item for suite in suites for item in suite()])
 
 
 if __name__ == "__main__":

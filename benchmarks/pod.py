@@ -1,4 +1,4 @@
-"""A core pod in the test cluster: how soon it is ready, its CPU when idle, and its memory."""
+"""Measures a core pod in the test cluster: its time to Ready, its idle CPU and its memory."""
 
 import time
 
@@ -17,13 +17,13 @@ def _chain(**ports):
     return chain("c", *(element(k, k, config=configs[k]) for k in kinds), **ports)
 
 
-def _start(space):
-    """From the apply, so the operator's and the scheduler's time count too."""
-    space.kubectl("delete", "chains", "--all")
-    wait_for("the pods to go", lambda: not space.items("pods"))
+def _start(namespace):
+    """Returns the seconds from `kubectl apply` to Ready, including the operator and scheduler."""
+    namespace.kubectl("delete", "chains", "--all")
+    wait_for("the pods to go", lambda: not namespace.items("pods"))
     started = time.monotonic()
-    space.apply(_chain())
-    space.kubectl("wait", "--for=condition=Ready", "chain/c", "--timeout=60s")
+    namespace.apply(_chain())
+    namespace.kubectl("wait", "--for=condition=Ready", "chain/c", "--timeout=60s")
     return time.monotonic() - started
 
 
@@ -31,16 +31,20 @@ def main():
     if not constants.KUBECONFIG.exists():
         print("pod: skipped, since it needs `make cluster`")
         return
-    with Namespace() as space:
-        starts = [_start(space) for _ in range(STARTS)]
-        before, since = space.metric("coco_core_cpu_seconds_total"), time.monotonic()
+    with Namespace() as namespace:
+        starts = [_start(namespace) for _ in range(STARTS)]
+        before, since = namespace.metric("coco_core_cpu_seconds_total"), time.monotonic()
         time.sleep(IDLE_SECONDS)
-        idle = (space.metric("coco_core_cpu_seconds_total") - before) / (time.monotonic() - since)
+        idle = (namespace.metric("coco_core_cpu_seconds_total") - before) / (
+            time.monotonic() - since
+        )
         generator = {"generator": {"rate": "200kpps", "flows": FLOWS}}
-        space.apply(_chain(ingress=generator, egress={"sink": {}}))
-        wait_for("every flow", lambda: space.metric("coco_chain_packets_out_total") > 20 * FLOWS)
-        (pod,) = space.pods()
-        status = space.kubectl("exec", pod, "--", "cat", "/proc/1/status").stdout
+        namespace.apply(_chain(ingress=generator, egress={"sink": {}}))
+        wait_for(
+            "every flow", lambda: namespace.metric("coco_chain_packets_out_total") > 20 * FLOWS
+        )
+        (pod,) = namespace.pods()
+        status = namespace.kubectl("exec", pod, "--", "cat", "/proc/1/status").stdout
         peak = int(status.partition("VmHWM:")[2].split()[0]) / 1024
     write(
         "pod",

@@ -1,4 +1,4 @@
-"""The paper's push-aside experiment: `coco demo`, several times over."""
+"""Repeats the paper's push-aside experiment, by running `coco demo` several times."""
 
 from statistics import median
 

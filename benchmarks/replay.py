@@ -1,4 +1,4 @@
-"""Seven months of a real daily cycle, through our scaler and through the traditional one."""
+"""Replays seven months of a real daily load cycle under both scaling policies."""
 
 from concurrent.futures import ThreadPoolExecutor
 

@@ -1,4 +1,4 @@
-"""How well the scheduler keeps to the paper's rule, and what it costs."""
+"""Measures how closely a core's scheduler follows the paper's rule, and how much CPU it takes."""
 
 import time
 
@@ -11,27 +11,27 @@ from testbed.cores import element, route
 CHAINS, SECONDS = 4, 5
 
 
-def _cost(rig):
-    """The part of a saturated core, with 16 elements and 8 ports, that goes into dividing it."""
+def _cost(group):
+    """Returns the scheduler's share of a saturated core that has 16 elements and 8 ports."""
     plans = []
     for number in range(CHAINS):
         kinds = "classifier", "logger", "analyzer", "alert"
         steps = [(element(f"{kind}{number}", kind), "b") for kind in kinds]
         path = route(1000 + number, (GeneratorPlan(pps=5e6), "b"), *steps, (GeneratorPlan(), "b"))
         plans.append(ChainPlan(name=f"full{number}", route=path))
-    rig.push(*plans)
+    group.push(*plans)
     time.sleep(1)
-    before = rig["b"].report()
+    before = group["b"].report()
     time.sleep(SECONDS)
-    after = rig["b"].report()
+    after = group["b"].report()
     spent = after.scheduler_seconds - before.scheduler_seconds
     return spent / (after.cpu_seconds - before.cpu_seconds)
 
 
 def main():
-    with pinned_cores() as rig:
-        ratio, used, by_rule = five_to_one(rig, SECONDS)
-        cost = _cost(rig)
+    with pinned_cores() as group:
+        ratio, used, by_rule = five_to_one(group, SECONDS)
+        cost = _cost(group)
     error = max(abs(share / wanted - 1) for share, wanted in zip(used, by_rule, strict=True))
     write(
         "scheduler",

@@ -39,7 +39,7 @@ spec:
       jsonPath: .metadata.creationTimestamp
     schema:
       openAPIV3Schema:
-        description: How much CPU an element takes at a given speed. Chains of its namespace name it.
+        description: How much CPU an element needs for its traffic. Chains in its namespace refer to it.
         type: object
         required:
         - spec
@@ -65,7 +65,7 @@ spec:
                     or digit
                   rule: self.matches(r'^([a-z0-9]([-a-z0-9]*[a-z0-9])?)$')
               cpu:
-                description: What it costs. If omitted, the type's built-in figures.
+                description: The CPU that the element needs. If omitted, the built-in figures of its type.
                 type: object
                 x-kubernetes-validations:
                 - message: needs perMBps, perMpps or points
@@ -77,7 +77,8 @@ spec:
                     maximum: 1
                     minimum: -1
                     type: number
-                    description: Cores at no load. A fitted line may start below zero; the sum is clamped.
+                    description: The cores used at no load. It may be negative; a total below zero counts
+                      as zero.
                   perMBps:
                     maximum: 1000000.0
                     minimum: 0
@@ -90,28 +91,28 @@ spec:
                     description: Cores for each million packets a second.
                   points:
                     items:
-                      description: One measurement.
+                      description: One measurement of an element's CPU.
                       required:
                       - atMBps
                       - cores
                       type: object
                       properties:
                         atMBps:
-                          description: The speed, in MB/s.
+                          description: The traffic, in MB/s.
                           exclusiveMinimum: true
                           maximum: 1000000000.0
                           type: number
                           minimum: 0
                         cores:
-                          description: The CPU that it took, in cores.
+                          description: The CPU that the element used at that traffic, in cores.
                           maximum: 1000000.0
                           minimum: 0
                           type: number
                     maxItems: 64
                     minItems: 1
                     type: array
-                    description: Joined by straight lines from zero; past the last, cost grows in proportion
-                      to speed.
+                    description: Interpolated linearly from zero. Past the last point, CPU is proportional
+                      to traffic.
           status:
             type: object
             description: Empty.

@@ -1,4 +1,4 @@
-"""`make release REGISTRY=HOST/PATH`: pushes the image, and a chart that names it."""
+"""`make release REGISTRY=HOST/PATH` pushes the image, and a chart that refers to it."""
 
 import argparse
 import re
@@ -21,17 +21,17 @@ def _run(*command: object) -> None:
     subprocess.run([str(word) for word in command], check=True)
 
 
-def _works(tool: str) -> bool:
-    """Docker's client may be there without its engine."""
+def _is_usable(tool: str) -> bool:
+    """Tells whether the tool works. Docker's client may be installed without its engine."""
     return bool(shutil.which(tool)) and not run(tool, "info", check=False).returncode
 
 
-def _push_image(name: str, base: str | None, plain: bool) -> None:
-    if builder := next(filter(_works, ("docker", "podman")), None):
+def _push_image(name: str, base: str | None, plain_http: bool) -> None:
+    if builder := next(filter(_is_usable, ("docker", "podman")), None):
         _run(
             builder, "build", *([f"--build-arg=BASE={base}"] if base else []), "-t", name, CHECKOUT
         )
-        insecure = ["--tls-verify=false"] if plain and builder == "podman" else []
+        insecure = ["--tls-verify=false"] if plain_http and builder == "podman" else []
         _run(builder, "push", *insecure, name)
         return
     print(
@@ -42,10 +42,10 @@ def _push_image(name: str, base: str | None, plain: bool) -> None:
         images.build_on(base, CHECKOUT, built := f"{images.REPOSITORY}:release")
     else:
         built = f"{images.REPOSITORY}:{images.build()}"
-    images.push(built, name, verify=not plain)
+    images.push(built, name, verify=not plain_http)
 
 
-def _push_chart(registry: str, version: str, plain: bool) -> None:
+def _push_chart(registry: str, version: str, plain_http: bool) -> None:
     helm = shutil.which("helm") or programs.build()["helm"]
     with tempfile.TemporaryDirectory() as folder:
         values = shutil.copytree(_CHART, Path(folder, "coco")) / "values.yaml"
@@ -54,7 +54,7 @@ def _push_chart(registry: str, version: str, plain: bool) -> None:
         versions = f"--version={version}", f"--app-version={version}"
         _run(helm, "package", values.parent, *versions, f"--destination={folder}")
         archive = Path(folder, f"coco-{version}.tgz")
-        _run(helm, "push", archive, f"oci://{registry}/charts", *["--plain-http"] * plain)
+        _run(helm, "push", archive, f"oci://{registry}/charts", *["--plain-http"] * plain_http)
 
 
 def main() -> None:
@@ -66,17 +66,17 @@ def main() -> None:
     arguments = parser.parse_args()
     registry, version = arguments.registry.removeprefix("oci://").rstrip("/"), arguments.version
     if not re.fullmatch(r"[-A-Za-z0-9.]+(:[0-9]+)?(/[-a-z0-9._]+)*", registry):
-        sys.exit("say where to, as in: make release REGISTRY=registry.example/team")
+        sys.exit("name the registry to push to, as in: make release REGISTRY=registry.example/team")
     if not re.fullmatch(r"[0-9]+\.[0-9]+\.[0-9]+(-[-A-Za-z0-9.]+)?", version):
         sys.exit(f"VERSION must be like 1.2.3 or 1.2.3-rc.1, not {version!r}")
-    plain = bool(re.match(r"(localhost|127(\.[0-9]+){3})(:|/|$)", registry))
+    plain_http = bool(re.match(r"(localhost|127(\.[0-9]+){3})(:|/|$)", registry))
     try:
         # The image goes first, so that no chart ever names one that is missing.
-        _push_image(f"{registry}/coco-sfc:{version}", arguments.base, plain)
-        _push_chart(registry, version, plain)
+        _push_image(f"{registry}/coco-sfc:{version}", arguments.base, plain_http)
+        _push_chart(registry, version, plain_http)
     except (ClusterError, subprocess.CalledProcessError) as error:
         sys.exit(str(error))
-    source = f"oci://{registry}/charts/coco --version {version}{' --plain-http' * plain}"
+    source = f"oci://{registry}/charts/coco --version {version}{' --plain_http-http' * plain_http}"
     print(f"Install it with: helm install coco {source} -n coco-system --create-namespace --wait")
 
 

@@ -1,4 +1,4 @@
-"""Bar charts of our figures beside the paper's. A chart is rows of a label and the two values."""
+"""Draws bar charts of our results next to the paper's. Each row is a label and the two values."""
 
 from html import escape
 
@@ -23,19 +23,19 @@ def as_text(charts):
 
 
 def as_svg(charts):
-    parts, y = [], 0
+    shapes, y = [], 0
     for title, rows in charts.items():
         y += 30
-        parts.append(f'<text x="12" y="{y}" font-weight="bold">{escape(title)}</text>')
+        shapes.append(f'<text x="12" y="{y}" font-weight="bold">{escape(title)}</text>')
         for label, (name, colour, _), value, length in _bars(rows):
             y, width = y + (22 if label else 14), round(320 * length)
-            parts.append(
+            shapes.append(
                 f'<text x="12" y="{y}">{escape(label)}</text>'
                 f'<rect x="150" y="{y - 11}" width="{width}" height="13" fill="{colour}"/>'
                 f'<text x="{156 + width}" y="{y}">{value:.3g} {name}</text>'
             )
     size = f'width="560" height="{y + 16}" font-family="sans-serif" font-size="12"'
-    ground = '<rect width="100%" height="100%" fill="white"/>'
+    background = '<rect width="100%" height="100%" fill="white"/>'
     return "\n".join(
-        [f'<svg xmlns="http://www.w3.org/2000/svg" {size}>', ground, *parts, "</svg>\n"]
+        [f'<svg xmlns="http://www.w3.org/2000/svg" {size}>', background, *shapes, "</svg>\n"]
     )

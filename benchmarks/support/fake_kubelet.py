@@ -1,7 +1,7 @@
-"""Stands in for kubelets and core pods, which one machine cannot run by the hundred.
+"""Simulates kubelets and core pods, since one machine cannot run hundreds of real ones.
 
-It marks every pod as running at an address of the loopback network, and answers for all of them
-on the control port: with the plan that it was given, and the counters of a steady load.
+It marks every pod as running at a loopback address, and answers on the control port for all of
+them. Each reports the plan that it was given, and the counters of a steady load.
 """
 
 import asyncio
@@ -16,7 +16,7 @@ from coco.kube.client.api import PODS, Api, ApiError
 from coco_elements.protocol.plan import CONTROL_PORT, EGRESS, INGRESS, Push
 
 PPS, SIZE, BUSY = 1000, 512, 0.5  # Each stage uses half of its reservation.
-WOBBLE = 0.05  # of the rate, about twice a minute
+VARIATION = 0.05  # The rate swings by this fraction, about twice a minute.
 
 
 class Core:
@@ -25,7 +25,7 @@ class Core:
 
     def _chain(self, chain, now):
         seconds = now - self._since.setdefault(chain.name, now)
-        packets = int(PPS * (seconds + WOBBLE * math.sin(seconds / 5) * 5))
+        packets = int(PPS * (seconds + VARIATION * math.sin(seconds / 5) * 5))
         counts = {"packets": packets, "offeredPackets": packets}
         counts |= {"bytes": packets * SIZE, "offeredBytes": packets * SIZE}
         stages = {

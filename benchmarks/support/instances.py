@@ -1,4 +1,4 @@
-"""Seeded placement problems of any size, like those of a fleet."""
+"""Generates realistic placement problems of any size from a seed."""
 
 import math
 import random
@@ -28,14 +28,14 @@ def _manifests(paths, rates, kinds):
 
 
 def fleet(elements, seed):
-    """Chains of 3 to 8 elements at 10 to 70 MB/s. A third end in the tail of another."""
-    chance, paths, rates, carried = random.Random(seed), [], [], {}
-    kinds = [chance.choice(list(SLOPES)) for _ in range(elements)]
+    """Returns chains of 3 to 8 elements at 10 to 70 MB/s. A third share the end of another."""
+    rng, paths, rates, carried = random.Random(seed), [], [], {}
+    kinds = [rng.choice(list(SLOPES)) for _ in range(elements)]
     while (first := len(carried)) < elements:
-        path = list(range(first, min(elements, first + chance.randint(3, 8))))
-        rate = round(chance.uniform(10, 70), 1)
-        if paths and chance.random() < 1 / 3:
-            tail = chance.choice(paths)[-chance.randint(1, 2) :]
+        path = list(range(first, min(elements, first + rng.randint(3, 8))))
+        rate = round(rng.uniform(10, 70), 1)
+        if paths and rng.random() < 1 / 3:
+            tail = rng.choice(paths)[-rng.randint(1, 2) :]
             if all((carried[n] + rate) * SLOPES[kinds[n]] < 0.95 for n in tail):
                 path += tail
         for number in path:
@@ -46,14 +46,14 @@ def fleet(elements, seed):
 
 
 def hub(elements, seed, both_ends=False):
-    """Small chains that all end in one element, and may all begin in another."""
-    chance, paths, first = random.Random(seed), [], 1 + both_ends
-    kinds = ["light"] * first + [chance.choice(list(SLOPES)) for _ in range(elements - first)]
+    """Returns small chains that share their last element, and with `both_ends` their first too."""
+    rng, paths, first = random.Random(seed), [], 1 + both_ends
+    kinds = ["light"] * first + [rng.choice(list(SLOPES)) for _ in range(elements - first)]
     while first < elements:
-        own = range(first, min(elements, first + chance.randint(2, 4)))
+        own = range(first, min(elements, first + rng.randint(2, 4)))
         paths.append([*[1] * both_ends, *own, 0])
         first += len(own)
-    return _manifests(paths, [round(chance.uniform(1, 9), 1) for _ in paths], kinds)
+    return _manifests(paths, [round(rng.uniform(1, 9), 1) for _ in paths], kinds)
 
 
 def chains_of(manifests):
@@ -61,7 +61,7 @@ def chains_of(manifests):
 
 
 def problem(manifests, fill, model=PAPER):
-    """With a budget that the elements fill to at most this fraction."""
+    """Returns the problem with a budget that the elements fill to at most the fraction `fill`."""
     processing = graph.build(chains_of(manifests), model)
     load = sum(node.load for node in processing.nodes)
     return PlacementProblem(processing, model.capacity, math.ceil(load / model.capacity / fill))

@@ -1,4 +1,4 @@
-"""Network namespaces in a row, joined by veth. Nothing of the host's is touched."""
+"""Creates a line of network namespaces joined by veth pairs, without changing the host's."""
 
 import contextlib
 import os
@@ -21,7 +21,11 @@ def ip(namespace, *commands):
 
 @contextlib.contextmanager
 def row(count):
-    """Each has `left` and `right`, on the networks 198.20.N.0/24, where the left one is .1."""
+    """Yields the names of `count` namespaces in a line, and deletes them afterwards.
+
+    Link N is the network 198.20.N.0/24. It joins the interface `right` of one namespace (.1) to
+    `left` of the next (.2).
+    """
     names = [f"coco-bench-{os.getpid()}-{number}" for number in range(count)]
     with contextlib.ExitStack() as stack:
         for name in names:

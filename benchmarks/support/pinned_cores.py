@@ -1,4 +1,4 @@
-"""Cores that are pinned in turn, from the first CPU to the last."""
+"""Starts cores for a benchmark, and pins them to the CPUs in round-robin order."""
 
 import contextlib
 import os
@@ -12,7 +12,7 @@ from testbed.cores import CoreGroup
 @contextlib.contextmanager
 def pinned_cores(names="ab"):
     cpus = sorted(os.sched_getaffinity(0))
-    with tempfile.TemporaryDirectory() as folder, CoreGroup(Path(folder), names) as rig:
-        for core, cpu in zip(rig.running(), cycle(cpus)):
+    with tempfile.TemporaryDirectory() as folder, CoreGroup(Path(folder), names) as group:
+        for core, cpu in zip(group.running(), cycle(cpus)):
             os.sched_setaffinity(core.process.pid, {cpu})
-        yield rig
+        yield group

@@ -1,6 +1,6 @@
-"""Sends the generator's frames out of `right`, one by one on the wire, plain or in VXLAN.
+"""Sends the generator's frames one by one from the interface `right`, plain or in VXLAN.
 
-It runs in a namespace of `namespaces.row`: python -m benchmarks.support.sender SIZE PPS [UDP-PORT]
+Run it in a namespace of `namespaces.row`, with the arguments SIZE PPS [UDP-PORT].
 """
 
 import sys

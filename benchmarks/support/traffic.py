@@ -1,4 +1,4 @@
-"""The chain that the speed benchmarks run, and readings of cores at work."""
+"""The chain and the traffic that the speed benchmarks run, and how their rates are measured."""
 
 import random
 import time
@@ -14,12 +14,12 @@ SINK = GeneratorPlan()
 
 
 def typical_configs():
-    """What the built-in costs are measured with."""
-    chance, rules = random.Random(1), [{"action": "drop", "src": net} for net in BLOCKED]
+    """Returns the config of each built-in type that its built-in cost is measured with."""
+    rng, rules = random.Random(1), [{"action": "drop", "src": net} for net in BLOCKED]
     return {
         "classifier": {"rules": rules},
         "logger": {},
-        "analyzer": {"signatures": [{"hex": chance.randbytes(12).hex()} for _ in range(1000)]},
+        "analyzer": {"signatures": [{"hex": rng.randbytes(12).hex()} for _ in range(1000)]},
         "alert": {},
         "firewall": {"rules": rules},
         "nat": {"address": NAT_ADDRESSES},
@@ -28,7 +28,8 @@ def typical_configs():
     }
 
 
-def three_functions(most_flows=250_000):
+def reference_chain(most_flows=250_000):
+    """Returns a classifier, a NAT and a logger."""
     configs = typical_configs()
     return [
         element("classifier", "classifier", **configs["classifier"]),
@@ -41,17 +42,17 @@ def source(size, pps=FLOOD, flows=FLOWS):
     return GeneratorPlan(pps=pps, packet_size=size, flows=flows)
 
 
-def watch(rig, *routes, seconds=2, settle=1):
-    """Runs the routes as chains c0, c1 and so on, from nothing. Returns each core's rates."""
-    rig.push()
-    rig.push(*(ChainPlan(name=f"c{number}", route=r) for number, r in enumerate(routes)))
+def measure_rates(group, *routes, seconds=2, settle=1):
+    """Replaces all chains by these routes, named c0, c1 and so on. Returns each core's rates."""
+    group.push()
+    group.push(*(ChainPlan(name=f"c{number}", route=r) for number, r in enumerate(routes)))
     time.sleep(settle)
-    before = {core.name: core.report() for core in rig.running()}
+    before = {core.name: core.report() for core in group.running()}
     time.sleep(seconds)
-    return {name: readings.between(report, rig[name].report()) for name, report in before.items()}
+    return {name: readings.between(report, group[name].report()) for name, report in before.items()}
 
 
-def delivered(rates, chain="c0"):
-    """The Mpps that reach the egress."""
+def delivered_mpps(rates, chain="c0"):
+    """Returns the Mpps that reach the chain's egress."""
     stages = (core.chains[chain].stages for core in rates.values() if chain in core.chains)
     return sum(found[":egress"].served.mpps for found in stages if ":egress" in found)

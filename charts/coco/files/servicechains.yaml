@@ -51,7 +51,7 @@ spec:
       jsonPath: .metadata.creationTimestamp
     schema:
       openAPIV3Schema:
-        description: Network functions in a row, packed onto CPU cores, between two ports.
+        description: A sequence of network functions between two ports, packed onto CPU cores.
         type: object
         required:
         - spec
@@ -87,13 +87,15 @@ spec:
                   rule: self.matches(r'^((0*[1-9][0-9]*(\.[0-9]+)?|0*\.0*[1-9][0-9]*) ?(([kKMGT]i?)?(Bps|(B|b|[Bb]ytes?|bits?)/s(ec)?)|[kKmMgGT]?(bps|bits?(/s(ec)?)?|pps|(p|pkts?|packets?)/s(ec)?)))$')
               packetSize:
                 default: 512
-                description: The mean frame size in bytes, which turns bytes into packets and back.
+                description: The mean frame size in bytes, used to convert between byte rates and packet
+                  rates.
                 maximum: 65000
                 minimum: 64
                 type: integer
               cpuPolicy:
                 default: Exclusive
-                description: Exclusive core pods are Guaranteed, so that a static CPU manager pins them.
+                description: Exclusive core pods are Guaranteed, so a static CPU manager pins them. Shared
+                  are not.
                 enum:
                 - Exclusive
                 - Shared
@@ -106,8 +108,8 @@ spec:
                 minimum: 1
                 type: integer
               elements:
-                description: In the order that frames from the ingress pass them. Frames from the egress
-                  go backwards.
+                description: The elements in order from ingress to egress. Return traffic passes them
+                  in reverse.
                 items:
                   description: One network function in the chain.
                   required:
@@ -116,8 +118,8 @@ spec:
                   type: object
                   properties:
                     name:
-                      description: Unique in the chain. A shared element has the same name in every chain
-                        that uses it.
+                      description: Must be unique in the chain. A shared element has the same name in
+                        all its chains.
                       maxLength: 63
                       type: string
                       x-kubernetes-validations:
@@ -125,7 +127,8 @@ spec:
                           letter or digit
                         rule: self.matches(r'^([a-z0-9]([-a-z0-9]*[a-z0-9])?)$')
                     profile:
-                      description: An ElementProfile of this namespace, else a built-in type.
+                      description: The name of an ElementProfile in this namespace, or of a built-in element
+                        type.
                       maxLength: 253
                       type: string
                       x-kubernetes-validations:
@@ -134,18 +137,19 @@ spec:
                         rule: self.matches(r'^([a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*)$')
                     shared:
                       default: false
-                      description: One instance serves all chains of the namespace that share this name.
+                      description: If true, one instance serves all chains in the namespace that share
+                        this name.
                       type: boolean
                     config:
                       type: object
-                      description: The settings of the element's type.
+                      description: The element's settings, which depend on its type.
                       x-kubernetes-preserve-unknown-fields: true
                 maxItems: 64
                 minItems: 1
                 type: array
               ingress:
-                description: The port before the first element. With no kind given it is VXLAN with VNI
-                  1.
+                description: The port before the first element. If no kind is given, it is VXLAN with
+                  VNI 1.
                 type: object
                 x-kubernetes-validations: &id001
                 - message: a port is only one of vxlan, nsh, interface, generator and sink
@@ -159,7 +163,7 @@ spec:
                 default: {}
                 properties:
                   vxlan:
-                    description: Ethernet frames in VXLAN, to and from one peer.
+                    description: Exchanges Ethernet frames with one peer over VXLAN.
                     type: object
                     properties:
                       vni:
@@ -174,8 +178,8 @@ spec:
                         x-kubernetes-validations: &id002
                         - message: must be a host name or an IP address, with no port
                           rule: self.matches(r'^([A-Za-z0-9]([-A-Za-z0-9]{0,61}[A-Za-z0-9])?(\.[A-Za-z0-9]([-A-Za-z0-9]{0,61}[A-Za-z0-9])?)*\.?|[0-9A-Fa-f]*:[0-9A-Fa-f]*:[0-9A-Fa-f:.]*)$')
-                        description: The peer's name or address. If omitted, whoever last sent to this
-                          port.
+                        description: The peer's host name or address. If omitted, the port replies to
+                          the last sender.
                       allowedSources:
                         items:
                           maxLength: 49
@@ -186,8 +190,8 @@ spec:
                         maxItems: 64
                         minItems: 1
                         type: array
-                        description: The addresses and networks that it takes packets from. If omitted,
-                          all.
+                        description: The addresses and networks that the port accepts packets from. If
+                          omitted, all.
                       remotePort:
                         default: 4789
                         description: The UDP port that the peer listens on.
@@ -195,7 +199,7 @@ spec:
                         minimum: 1
                         type: integer
                   nsh:
-                    description: The Network Service Header (RFC 8300) in VXLAN-GPE, to and from one peer.
+                    description: Exchanges packets with one peer over NSH (RFC 8300) in VXLAN-GPE.
                     required: &id004
                     - spi
                     type: object
@@ -212,8 +216,8 @@ spec:
                         x-kubernetes-validations: &id005
                         - message: must be a host name or an IP address, with no port
                           rule: self.matches(r'^([A-Za-z0-9]([-A-Za-z0-9]{0,61}[A-Za-z0-9])?(\.[A-Za-z0-9]([-A-Za-z0-9]{0,61}[A-Za-z0-9])?)*\.?|[0-9A-Fa-f]*:[0-9A-Fa-f]*:[0-9A-Fa-f:.]*)$')
-                        description: The peer's name or address. If omitted, whoever last sent to this
-                          port.
+                        description: The peer's host name or address. If omitted, the port replies to
+                          the last sender.
                       allowedSources:
                         items:
                           maxLength: 49
@@ -224,8 +228,8 @@ spec:
                         maxItems: 64
                         minItems: 1
                         type: array
-                        description: The addresses and networks that it takes packets from. If omitted,
-                          all.
+                        description: The addresses and networks that the port accepts packets from. If
+                          omitted, all.
                       remotePort:
                         default: 4790
                         description: The UDP port that the peer listens on.
@@ -233,13 +237,14 @@ spec:
                         minimum: 1
                         type: integer
                       spi:
-                        description: The service path that it takes packets from, and sends them on.
+                        description: The service path identifier of the packets that the port accepts
+                          and sends.
                         maximum: 16777215
                         minimum: 0
                         type: integer
                       si:
                         default: 255
-                        description: 'The service index that it sends with: one less than the index that
+                        description: 'The service index of sent packets: one less than the index that
                           leads to this chain.'
                         maximum: 255
                         minimum: 1
@@ -249,14 +254,14 @@ spec:
                         description: Whether packets with the OAM bit go through the chain like any other.
                         type: boolean
                   interface:
-                    description: All frames of a secondary interface. Core pods then run as root, with
-                      NET_RAW.
+                    description: Uses all frames of a secondary interface. Core pods then run as root,
+                      with NET_RAW.
                     required: &id007
                     - name
                     type: object
                     properties:
                       name:
-                        description: Its name in the pod, or on the machine for coco run.
+                        description: The interface's name in the pod, or on the machine for coco run.
                         maxLength: 15
                         type: string
                         x-kubernetes-validations: &id008
@@ -269,11 +274,11 @@ spec:
                         - message: must be lower-case letters, digits, '-' and '.', and begin and end
                             with a letter or digit
                           rule: self.matches(r'^([a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*)$')
-                        description: The NetworkAttachmentDefinition of this namespace that Multus is
-                          to make it from.
+                        description: The NetworkAttachmentDefinition in this namespace from which Multus
+                          creates it.
                   generator:
-                    description: Makes UDP test traffic of the chain's packetSize, and swallows what reaches
-                      it.
+                    description: Generates UDP test traffic of the chain's packetSize, and discards what
+                      it receives.
                     type: object
                     properties:
                       rate:
@@ -282,7 +287,7 @@ spec:
                         x-kubernetes-validations: &id010
                         - message: must be a rate above zero with a unit, such as 50MB/s, 400Mbps or 100kpps
                           rule: self.matches(r'^((0*[1-9][0-9]*(\.[0-9]+)?|0*\.0*[1-9][0-9]*) ?(([kKMGT]i?)?(Bps|(B|b|[Bb]ytes?|bits?)/s(ec)?)|[kKmMgGT]?(bps|bits?(/s(ec)?)?|pps|(p|pkts?|packets?)/s(ec)?)))$')
-                        description: How much to make. If omitted, the chain's throughput.
+                        description: The rate to generate. If omitted, the chain's throughput.
                       flows:
                         default: 1024
                         description: The number of flows that packets are spread over.
@@ -290,7 +295,7 @@ spec:
                         minimum: 1
                         type: integer
                   sink:
-                    description: Swallows and counts what reaches it.
+                    description: Counts and discards the packets that reach it.
                     type: object
                   service:
                     description: The Service that peers send to.
@@ -298,7 +303,7 @@ spec:
                     properties:
                       type:
                         default: ClusterIP
-                        description: How it is exposed.
+                        description: The type of the Service.
                         enum: &id011
                         - ClusterIP
                         - NodePort
@@ -306,20 +311,20 @@ spec:
                         type: string
                   mtu:
                     default: 1450
-                    description: The largest IP packet sent. Larger TCP is segmented; the rest is fragmented
-                      or counted.
+                    description: The largest IP packet sent. Larger TCP is segmented; others are fragmented
+                      or dropped.
                     maximum: 65000
                     minimum: 576
                     type: integer
               egress:
-                description: The port after the last element. With no kind given it is VXLAN with VNI
+                description: The port after the last element. If no kind is given, it is VXLAN with VNI
                   1.
                 type: object
                 x-kubernetes-validations: *id001
                 default: {}
                 properties:
                   vxlan:
-                    description: Ethernet frames in VXLAN, to and from one peer.
+                    description: Exchanges Ethernet frames with one peer over VXLAN.
                     type: object
                     properties:
                       vni:
@@ -332,8 +337,8 @@ spec:
                         maxLength: 253
                         type: string
                         x-kubernetes-validations: *id002
-                        description: The peer's name or address. If omitted, whoever last sent to this
-                          port.
+                        description: The peer's host name or address. If omitted, the port replies to
+                          the last sender.
                       allowedSources:
                         items:
                           maxLength: 49
@@ -342,8 +347,8 @@ spec:
                         maxItems: 64
                         minItems: 1
                         type: array
-                        description: The addresses and networks that it takes packets from. If omitted,
-                          all.
+                        description: The addresses and networks that the port accepts packets from. If
+                          omitted, all.
                       remotePort:
                         default: 4789
                         description: The UDP port that the peer listens on.
@@ -351,7 +356,7 @@ spec:
                         minimum: 1
                         type: integer
                   nsh:
-                    description: The Network Service Header (RFC 8300) in VXLAN-GPE, to and from one peer.
+                    description: Exchanges packets with one peer over NSH (RFC 8300) in VXLAN-GPE.
                     required: *id004
                     type: object
                     properties:
@@ -365,8 +370,8 @@ spec:
                         maxLength: 253
                         type: string
                         x-kubernetes-validations: *id005
-                        description: The peer's name or address. If omitted, whoever last sent to this
-                          port.
+                        description: The peer's host name or address. If omitted, the port replies to
+                          the last sender.
                       allowedSources:
                         items:
                           maxLength: 49
@@ -375,8 +380,8 @@ spec:
                         maxItems: 64
                         minItems: 1
                         type: array
-                        description: The addresses and networks that it takes packets from. If omitted,
-                          all.
+                        description: The addresses and networks that the port accepts packets from. If
+                          omitted, all.
                       remotePort:
                         default: 4790
                         description: The UDP port that the peer listens on.
@@ -384,13 +389,14 @@ spec:
                         minimum: 1
                         type: integer
                       spi:
-                        description: The service path that it takes packets from, and sends them on.
+                        description: The service path identifier of the packets that the port accepts
+                          and sends.
                         maximum: 16777215
                         minimum: 0
                         type: integer
                       si:
                         default: 255
-                        description: 'The service index that it sends with: one less than the index that
+                        description: 'The service index of sent packets: one less than the index that
                           leads to this chain.'
                         maximum: 255
                         minimum: 1
@@ -400,13 +406,13 @@ spec:
                         description: Whether packets with the OAM bit go through the chain like any other.
                         type: boolean
                   interface:
-                    description: All frames of a secondary interface. Core pods then run as root, with
-                      NET_RAW.
+                    description: Uses all frames of a secondary interface. Core pods then run as root,
+                      with NET_RAW.
                     required: *id007
                     type: object
                     properties:
                       name:
-                        description: Its name in the pod, or on the machine for coco run.
+                        description: The interface's name in the pod, or on the machine for coco run.
                         maxLength: 15
                         type: string
                         x-kubernetes-validations: *id008
@@ -414,18 +420,18 @@ spec:
                         maxLength: 253
                         type: string
                         x-kubernetes-validations: *id009
-                        description: The NetworkAttachmentDefinition of this namespace that Multus is
-                          to make it from.
+                        description: The NetworkAttachmentDefinition in this namespace from which Multus
+                          creates it.
                   generator:
-                    description: Makes UDP test traffic of the chain's packetSize, and swallows what reaches
-                      it.
+                    description: Generates UDP test traffic of the chain's packetSize, and discards what
+                      it receives.
                     type: object
                     properties:
                       rate:
                         maxLength: 32
                         type: string
                         x-kubernetes-validations: *id010
-                        description: How much to make. If omitted, the chain's throughput.
+                        description: The rate to generate. If omitted, the chain's throughput.
                       flows:
                         default: 1024
                         description: The number of flows that packets are spread over.
@@ -433,7 +439,7 @@ spec:
                         minimum: 1
                         type: integer
                   sink:
-                    description: Swallows and counts what reaches it.
+                    description: Counts and discards the packets that reach it.
                     type: object
                   service:
                     description: The Service that peers send to.
@@ -441,13 +447,13 @@ spec:
                     properties:
                       type:
                         default: ClusterIP
-                        description: How it is exposed.
+                        description: The type of the Service.
                         enum: *id011
                         type: string
                   mtu:
                     default: 1450
-                    description: The largest IP packet sent. Larger TCP is segmented; the rest is fragmented
-                      or counted.
+                    description: The largest IP packet sent. Larger TCP is segmented; others are fragmented
+                      or dropped.
                     maximum: 65000
                     minimum: 576
                     type: integer
@@ -457,7 +463,7 @@ spec:
                 x-kubernetes-validations:
                 - message: must be an image reference
                   rule: self.matches(r'^([!-~]+)$')
-                description: The image of the core pods. If omitted, the operator's.
+                description: The image of the core pods. If omitted, the operator's default image.
               nodeSelector:
                 maxProperties: 32
                 type: object
@@ -470,7 +476,7 @@ spec:
                     rule: self.matches(r'^(([A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?)?)$')
               tolerations:
                 items:
-                  description: A taint that core pods put up with, as in a pod.
+                  description: A taint that core pods tolerate, written as in a pod.
                   type: object
                   x-kubernetes-validations:
                   - message: Equal needs a key, and Exists takes no value
@@ -484,10 +490,10 @@ spec:
                       x-kubernetes-validations:
                       - message: must be a label key, such as example.com/role
                         rule: self.matches(r'^(([a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*/)?[A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?)$')
-                      description: The taint's key. If omitted, every taint.
+                      description: The taint's key. If omitted, every key matches.
                     operator:
                       default: Equal
-                      description: Whether the taint's value must match.
+                      description: Equal requires the taint's value to match, and Exists accepts any value.
                       enum:
                       - Equal
                       - Exists
@@ -505,22 +511,22 @@ spec:
                       - PreferNoSchedule
                       - NoExecute
                       type: string
-                      description: The taint's effect. If omitted, every effect.
+                      description: The taint's effect. If omitted, every effect matches.
                     tolerationSeconds:
                       maximum: 2147483648
                       minimum: 0
                       type: integer
-                      description: How long a NoExecute taint is put up with.
+                      description: How long a NoExecute taint is tolerated.
                 maxItems: 32
                 type: array
-                description: The taints that core pods put up with.
+                description: The taints that core pods tolerate.
           status:
-            description: What runs, and where.
+            description: The chain's state, and where its elements run.
             type: object
             properties:
               observedGeneration:
                 default: -1
-                description: The generation that this status is about.
+                description: The generation of the chain that this status describes.
                 type: integer
               conditions:
                 items:
@@ -532,32 +538,32 @@ spec:
                   type: object
                   properties:
                     type:
-                      description: Ready, Reconciling, Stalled, or a remark such as Pinned, Scalable or
-                        Profiled.
+                      description: Ready, Reconciling, Stalled, or a further one such as Pinned, Scalable
+                        or Profiled.
                       type: string
                     status:
-                      description: Whether it holds.
+                      description: Whether the condition holds.
                       enum:
                       - 'True'
                       - 'False'
                       - Unknown
                       type: string
                     reason:
-                      description: The cause, in one word.
+                      description: The cause, as one CamelCase word.
                       type: string
                     message:
                       default: ''
-                      description: The cause, in full.
+                      description: The cause, for a person to read.
                       type: string
                     observedGeneration:
                       type: integer
-                      description: The generation that it is about.
+                      description: The generation of the chain that the condition describes.
                     lastTransitionTime:
                       type: string
                       description: When its status last changed.
                       format: date-time
                 type: array
-                description: Ready, Reconciling and Stalled are always there.
+                description: The chain's conditions. Ready, Reconciling and Stalled are always present.
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
@@ -565,7 +571,7 @@ spec:
                 type: integer
                 description: The number of cores that the chain runs on.
               ingress:
-                description: Where peers send. It stays while the chain lives.
+                description: Where peers send their packets. It does not change while the chain exists.
                 required: &id012
                 - address
                 - port
@@ -581,7 +587,7 @@ spec:
                     type: integer
                     description: The UDP port on every node, for NodePort and LoadBalancer.
               egress:
-                description: Where peers send. It stays while the chain lives.
+                description: Where peers send their packets. It does not change while the chain exists.
                 required: *id012
                 type: object
                 properties:
@@ -614,9 +620,10 @@ spec:
                       description: The pod's node.
                     cpus:
                       type: string
-                      description: The CPUs that the pod really has, such as 1 or 0-3.
+                      description: The CPUs that the pod runs on, such as 1 or 0-3.
                     cpuLimit:
-                      description: The part of the core that it may use while others wait, in millicores.
+                      description: The CPU that the replica may use while others on the core have work,
+                        in millicores.
                       type: string
                 type: array
                 description: One entry for each replica.

@@ -1,1 +1,1 @@
-"""The two resources, and what they mean. Nothing here touches a network or a clock."""
+"""The two custom resources: their fields, units and status. Nothing here uses I/O or a clock."""

@@ -1,4 +1,4 @@
-"""`ServiceChain`: what a platform engineer asks for."""
+"""The `ServiceChain` resource. Its docstrings become the descriptions in the CRD."""
 
 from typing import Annotated, Any, Literal
 
@@ -8,14 +8,15 @@ from coco.api.schema import Label, LabelKey, LabelValue, Metadata, Model, Name, 
 from coco.api.units import Rate
 from coco_elements.protocol.plan import GPE_PORT, MOST_CPUS, VXLAN_PORT
 
-# In a namespace. Each takes two UDP ports, from 20000 up to where Linux's ephemeral ones begin.
+# The limit for one namespace. Each chain takes two UDP ports, from 20000 up to where Linux's
+# ephemeral ports begin.
 MOST_CHAINS = 6384
 _PORT_KINDS = "vxlan", "nsh", "interface", "generator", "sink"
-_PART = "[A-Za-z0-9]([-A-Za-z0-9]{0,61}[A-Za-z0-9])?"
+_DNS_LABEL = "[A-Za-z0-9]([-A-Za-z0-9]{0,61}[A-Za-z0-9])?"
 Host = Annotated[
     str,
     Text(
-        rf"{_PART}(\.{_PART})*\.?|[0-9A-Fa-f]*:[0-9A-Fa-f]*:[0-9A-Fa-f:.]*",
+        rf"{_DNS_LABEL}(\.{_DNS_LABEL})*\.?|[0-9A-Fa-f]*:[0-9A-Fa-f]*:[0-9A-Fa-f:.]*",
         253,
         "must be a host name or an IP address, with no port",
     ),
@@ -29,75 +30,75 @@ class Element(Model):
     """One network function in the chain."""
 
     name: Label
-    """Unique in the chain. A shared element has the same name in every chain that uses it."""
+    """Must be unique in the chain. A shared element has the same name in all its chains."""
     profile: Name
-    """An ElementProfile of this namespace, else a built-in type."""
+    """The name of an ElementProfile in this namespace, or of a built-in element type."""
     shared: bool = False
-    """One instance serves all chains of the namespace that share this name."""
+    """If true, one instance serves all chains in the namespace that share this name."""
     config: dict[str, Any] | None = None
-    """The settings of the element's type."""
+    """The element's settings, which depend on its type."""
 
 
 class Tunnel(Model):
     vni: int = Field(default=1, ge=0, le=(1 << 24) - 1)
     """The VXLAN network identifier."""
     remote: Host | None = None
-    """The peer's name or address. If omitted, whoever last sent to this port."""
+    """The peer's host name or address. If omitted, the port replies to the last sender."""
     allowed_sources: list[Network] | None = Field(default=None, min_length=1, max_length=64)
-    """The addresses and networks that it takes packets from. If omitted, all."""
+    """The addresses and networks that the port accepts packets from. If omitted, all."""
 
 
 class Vxlan(Tunnel):
-    """Ethernet frames in VXLAN, to and from one peer."""
+    """Exchanges Ethernet frames with one peer over VXLAN."""
 
     remote_port: int = Field(default=VXLAN_PORT, ge=1, le=65535)
     """The UDP port that the peer listens on."""
 
 
 class Nsh(Tunnel):
-    """The Network Service Header (RFC 8300) in VXLAN-GPE, to and from one peer."""
+    """Exchanges packets with one peer over NSH (RFC 8300) in VXLAN-GPE."""
 
     remote_port: int = Field(default=GPE_PORT, ge=1, le=65535)
     """The UDP port that the peer listens on."""
     spi: int = Field(ge=0, le=(1 << 24) - 1)
-    """The service path that it takes packets from, and sends them on."""
+    """The service path identifier of the packets that the port accepts and sends."""
     si: int = Field(default=255, ge=1, le=255)
-    """The service index that it sends with: one less than the index that leads to this chain."""
+    """The service index of sent packets: one less than the index that leads to this chain."""
     pass_oam: bool = False
     """Whether packets with the OAM bit go through the chain like any other."""
 
 
 class Interface(Model):
-    """All frames of a secondary interface. Core pods then run as root, with NET_RAW."""
+    """Uses all frames of a secondary interface. Core pods then run as root, with NET_RAW."""
 
     name: Annotated[str, Text("[A-Za-z0-9][-A-Za-z0-9_.]*", 15, "must be an interface's name")]
-    """Its name in the pod, or on the machine for coco run."""
+    """The interface's name in the pod, or on the machine for coco run."""
     network: Name | None = None
-    """The NetworkAttachmentDefinition of this namespace that Multus is to make it from."""
+    """The NetworkAttachmentDefinition in this namespace from which Multus creates it."""
 
 
 class Generator(Model):
-    """Makes UDP test traffic of the chain's packetSize, and swallows what reaches it."""
+    """Generates UDP test traffic of the chain's packetSize, and discards what it receives."""
 
     rate: Rate | None = None
-    """How much to make. If omitted, the chain's throughput."""
+    """The rate to generate. If omitted, the chain's throughput."""
     flows: int = Field(default=1024, ge=1, le=1 << 24)
     """The number of flows that packets are spread over."""
 
 
 class Sink(Model):
-    """Swallows and counts what reaches it."""
+    """Counts and discards the packets that reach it."""
 
 
 class Service(Model):
     """The Service that peers send to."""
 
     type: Literal["ClusterIP", "NodePort", "LoadBalancer"] = "ClusterIP"
-    """How it is exposed."""
+    """The type of the Service."""
 
 
 class Port(Model):
-    """An end of the chain. With no kind given it is VXLAN with VNI 1."""
+    """One end of the chain. If no kind of port is given, it is VXLAN with VNI 1."""
 
     vxlan: Vxlan | None = None
     nsh: Nsh | None = None
@@ -106,7 +107,7 @@ class Port(Model):
     sink: Sink | None = None
     service: Service | None = None
     mtu: int = Field(default=1450, ge=576, le=65000)
-    """The largest IP packet sent. Larger TCP is segmented; the rest is fragmented or counted."""
+    """The largest IP packet sent. Larger TCP is segmented; others are fragmented or dropped."""
 
     rules = (
         Rule(
@@ -134,18 +135,18 @@ class Port(Model):
 
 
 class Toleration(Model):
-    """A taint that core pods put up with, as in a pod."""
+    """A taint that core pods tolerate, written as in a pod."""
 
     key: LabelKey | None = None
-    """The taint's key. If omitted, every taint."""
+    """The taint's key. If omitted, every key matches."""
     operator: Literal["Equal", "Exists"] = "Equal"
-    """Whether the taint's value must match."""
+    """Equal requires the taint's value to match, and Exists accepts any value."""
     value: LabelValue | None = None
     """The taint's value."""
     effect: Literal["NoSchedule", "PreferNoSchedule", "NoExecute"] | None = None
-    """The taint's effect. If omitted, every effect."""
+    """The taint's effect. If omitted, every effect matches."""
     toleration_seconds: int | None = Field(default=None, ge=0, le=1 << 31)
-    """How long a NoExecute taint is put up with."""
+    """How long a NoExecute taint is tolerated."""
 
     rules = (
         Rule(
@@ -167,23 +168,23 @@ class ChainSpec(Model):
     throughput: Rate
     """The traffic to reserve CPU for, both directions summed: 50MB/s, 400Mbps or 100kpps."""
     packet_size: int = Field(default=512, ge=64, le=65000)
-    """The mean frame size in bytes, which turns bytes into packets and back."""
+    """The mean frame size in bytes, used to convert between byte rates and packet rates."""
     cpu_policy: Literal["Exclusive", "Shared"] = "Exclusive"
-    """Exclusive core pods are Guaranteed, so that a static CPU manager pins them."""
+    """Exclusive core pods are Guaranteed, so a static CPU manager pins them. Shared are not."""
     cpus_per_core: int = Field(default=1, ge=1, le=MOST_CPUS)
     """The CPUs of each Exclusive core pod. Nodes with full-pcpus-only need whole physical cores."""
     elements: list[Element] = Field(min_length=1, max_length=64)
-    """In the order that frames from the ingress pass them. Frames from the egress go backwards."""
+    """The elements in order from ingress to egress. Return traffic passes them in reverse."""
     ingress: Port = Port()
-    """The port before the first element. With no kind given it is VXLAN with VNI 1."""
+    """The port before the first element. If no kind is given, it is VXLAN with VNI 1."""
     egress: Port = Port()
-    """The port after the last element. With no kind given it is VXLAN with VNI 1."""
+    """The port after the last element. If no kind is given, it is VXLAN with VNI 1."""
     image: Annotated[str, Text("[!-~]+", 512, "must be an image reference")] | None = None
-    """The image of the core pods. If omitted, the operator's."""
+    """The image of the core pods. If omitted, the operator's default image."""
     node_selector: dict[str, LabelValue] | None = Field(default=None, max_length=32)
     """The labels that a core pod's node must have."""
     tolerations: list[Toleration] | None = Field(default=None, max_length=32)
-    """The taints that core pods put up with."""
+    """The taints that core pods tolerate."""
 
     rules = (
         Rule(
@@ -209,7 +210,7 @@ class ChainSpec(Model):
 
 
 class ServiceChain(Model):
-    """Network functions in a row, packed onto CPU cores, between two ports."""
+    """A sequence of network functions between two ports, packed onto CPU cores."""
 
     api_version: Literal["coco-sfc.io/v1alpha1"]
     kind: Literal["ServiceChain"]

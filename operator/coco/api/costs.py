@@ -1,4 +1,4 @@
-"""Built-in costs. `make bench` measures them, and docs/benchmarks.md gives the method."""
+"""The built-in CPU costs. `make bench` measures them, and docs/benchmarks.md gives the method."""
 
 from coco.api.profile import Cost
 
@@ -21,9 +21,9 @@ ELEMENTS = {
 PORTS = {
     "vxlan": _cost(2.1, 0.00051),
     "nsh": _cost(2.1, 0.00078),
-    "interface": _cost(2.1, 0.00051),  # VXLAN's, since measuring its own would need root.
+    "interface": _cost(2.1, 0.00051),  # Copied from VXLAN, since measuring it needs root.
     "generator": _cost(0.027, 0.000032),
-    "pcap": _cost(0, 0),  # It has no rate to keep up with.
+    "pcap": _cost(0, 0),  # A capture is read only as fast as the core can take it.
 }
 # For each end of a link.
 LINK = _cost(0.12, 0.00041)

@@ -1,4 +1,4 @@
-"""Generates the CustomResourceDefinitions from the models, into each folder that is named."""
+"""Generates the CustomResourceDefinitions from the models: python -m coco.api.crds FOLDER..."""
 
 import sys
 from pathlib import Path
@@ -15,7 +15,7 @@ Schema = dict[str, Any]
 
 
 def _structural(node: Schema, definitions: Schema) -> Schema:
-    """Rewrites JSON Schema as the subset of OpenAPI that Kubernetes takes."""
+    """Converts JSON Schema to the structural subset of OpenAPI that Kubernetes accepts."""
     node = dict(node)
     if "anyOf" in node:
         (only,) = (option for option in node.pop("anyOf") if option != {"type": "null"})
@@ -87,7 +87,7 @@ def _definition(model: type[Model], short: list[str], fields: Schema, *columns: 
 
 
 def render() -> dict[str, str]:
-    """Each file's text, by its name."""
+    """Returns the text of each CRD file, by file name."""
     ready = '.status.conditions[?(@.type=="Ready")]'
     chains = _definition(
         ServiceChain,

@@ -1,4 +1,4 @@
-"""`ElementProfile`: the paper's mapping φ from an element's speed to its CPU."""
+"""The `ElementProfile` resource: the paper's function φ from an element's traffic to its CPU."""
 
 from itertools import accumulate, pairwise
 from typing import Any, Literal
@@ -10,25 +10,25 @@ from coco.api.units import Load
 
 
 class Point(Model):
-    """One measurement."""
+    """One measurement of an element's CPU."""
 
     at_mbps: float = Field(gt=0, le=1e9, alias="atMBps")
-    """The speed, in MB/s."""
+    """The traffic, in MB/s."""
     cores: float = Field(ge=0, le=1e6)
-    """The CPU that it took, in cores."""
+    """The CPU that the element used at that traffic, in cores."""
 
 
 class Cost(Model):
     """CPU in cores: base + perMBps x MB/s + perMpps x Mpps, or measured points instead."""
 
     base: float | None = Field(default=None, ge=-1, le=1)
-    """Cores at no load. A fitted line may start below zero; the sum is clamped."""
+    """The cores used at no load. It may be negative; a total below zero counts as zero."""
     per_mbps: float | None = Field(default=None, ge=0, le=1e6, alias="perMBps")
     """Cores for each MB/s."""
     per_mpps: float | None = Field(default=None, ge=0, le=1e6)
     """Cores for each million packets a second."""
     points: list[Point] | None = Field(default=None, min_length=1, max_length=64)
-    """Joined by straight lines from zero; past the last, cost grows in proportion to speed."""
+    """Interpolated linearly from zero. Past the last point, CPU is proportional to traffic."""
 
     rules = (
         Rule(
@@ -44,11 +44,12 @@ class Cost(Model):
     )
 
     def cores(self, load: Load) -> float:
+        """Returns the CPU that this load needs, in cores."""
         if not self.points:
             variable = (self.per_mbps or 0) * load.mbps + (self.per_mpps or 0) * load.mpps
             return max(0, (self.base or 0) + variable)
         speeds, costs = zip((0, 0), *sorted((p.at_mbps, p.cores) for p in self.points), strict=True)
-        # Noise can make a measured curve dip, but more traffic never needs less room.
+        # Noise can make a measured curve dip, but more traffic never needs less CPU.
         curve: list[tuple[float, float]] = list(zip(speeds, accumulate(costs, max), strict=True))
         for (left, low), (right, high) in pairwise(curve):
             if load.mbps < right:
@@ -62,11 +63,11 @@ class ProfileSpec(Model):
     type: Label
     """The element type, such as classifier."""
     cpu: Cost | None = None
-    """What it costs. If omitted, the type's built-in figures."""
+    """The CPU that the element needs. If omitted, the built-in figures of its type."""
 
 
 class ElementProfile(Model):
-    """How much CPU an element takes at a given speed. Chains of its namespace name it."""
+    """How much CPU an element needs for its traffic. Chains in its namespace refer to it."""
 
     api_version: Literal["coco-sfc.io/v1alpha1"]
     kind: Literal["ElementProfile"]

@@ -1,4 +1,4 @@
-"""The base of resource models. Each rule is stated once, in CEL and in Python side by side."""
+"""The base class and the string types of the resource models."""
 
 import re
 from collections.abc import Callable
@@ -14,6 +14,8 @@ _VALIDATIONS = "x-kubernetes-validations"
 
 
 class Rule(NamedTuple):
+    """A validation rule, written in CEL for the API server and in Python for local checks."""
+
     cel: str
     holds: Callable[[Any], object]
     message: str
@@ -25,7 +27,7 @@ def _add_rules(schema: dict[str, Any], model: type["Model"]) -> None:
 
 
 class Model(BaseModel):
-    """Takes what the API server takes: no unknown field, no value of another type."""
+    """Accepts what the API server accepts: no unknown fields, and no conversion of types."""
 
     model_config = ConfigDict(
         frozen=True,
@@ -55,14 +57,14 @@ class Model(BaseModel):
 
 
 class Text:
-    """Annotates a string with a pattern, and with what to say in place of the pattern."""
+    """Constrains a string by a pattern, with a readable message for when it does not match."""
 
     def __init__(self, pattern: str, max_length: int, message: str) -> None:
         self._pattern, self._max_length, self._message = pattern, max_length, message
 
     def check(self, value: str) -> str:
         if len(value) > self._max_length:
-            raise ValueError(f"may be {self._max_length} characters long")
+            raise ValueError(f"may be at most {self._max_length} characters long")
         if not re.fullmatch(self._pattern, value):
             raise ValueError(f"{self._message}, not {value!r}")
         return value
@@ -89,6 +91,8 @@ _ANNOTATION_BYTES = 256 << 10
 
 
 class Metadata(Model):
+    """The fields of a resource's metadata that the operator uses."""
+
     name: Name
     namespace: Label = "default"
     uid: str = ""
@@ -106,7 +110,7 @@ class Metadata(Model):
             sum(len(f"{k}{v}".encode(errors="replace")) for k, v in given.items())
             > _ANNOTATION_BYTES
         ):
-            raise ValueError(f"may hold {_ANNOTATION_BYTES >> 10} KiB in all")
+            raise ValueError(f"may hold at most {_ANNOTATION_BYTES >> 10} KiB in all")
         return given
 
     @model_validator(mode="before")
@@ -115,7 +119,7 @@ class Metadata(Model):
         unused = {"generateName", "selfLink", "resourceVersion", "deletionTimestamp", "finalizers"}
         unused |= {"deletionGracePeriodSeconds", "ownerReferences", "managedFields"}
         if isinstance(given, dict):
-            # An empty namespace, as templates leave it, is none.
+            # Templates often leave the namespace empty, which counts as omitted.
             unused |= set() if given.get("namespace", "x") else {"namespace"}
             return {key: value for key, value in given.items() if key not in unused}
         return given

@@ -1,4 +1,4 @@
-"""What the operator says of a chain."""
+"""The status that the operator writes to a `ServiceChain`."""
 
 from typing import Literal, NamedTuple
 
@@ -8,11 +8,11 @@ from coco.api.schema import Model
 
 
 class Problem(NamedTuple):
-    """Why something is not as asked. It ends up in a condition and an Event."""
+    """A fault to tell the user about. It ends up in a condition and an Event."""
 
     reason: str
     message: str
-    field: tuple[str | int, ...] = ()  # where in the resource the cause is
+    field: tuple[str | int, ...] = ()  # the path of the field that causes it
 
     @classmethod
     def from_bug(cls, reason: str, bug: Exception) -> "Problem":
@@ -28,15 +28,15 @@ class Condition(_Status):
     """One aspect of the chain's state."""
 
     type: str
-    """Ready, Reconciling, Stalled, or a remark such as Pinned, Scalable or Profiled."""
+    """Ready, Reconciling, Stalled, or a further one such as Pinned, Scalable or Profiled."""
     status: Literal["True", "False", "Unknown"]
-    """Whether it holds."""
+    """Whether the condition holds."""
     reason: str
-    """The cause, in one word."""
+    """The cause, as one CamelCase word."""
     message: str = ""
-    """The cause, in full."""
+    """The cause, for a person to read."""
     observed_generation: int | None = None
-    """The generation that it is about."""
+    """The generation of the chain that the condition describes."""
     last_transition_time: str | None = Field(
         default=None, json_schema_extra={"format": "date-time"}
     )
@@ -44,7 +44,7 @@ class Condition(_Status):
 
 
 class Endpoint(_Status):
-    """Where peers send. It stays while the chain lives."""
+    """Where peers send their packets. It does not change while the chain exists."""
 
     address: str
     """The Service's cluster address, or its load balancer's once it has one."""
@@ -64,22 +64,22 @@ class Replica(_Status):
     node: str | None = None
     """The pod's node."""
     cpus: str | None = None
-    """The CPUs that the pod really has, such as 1 or 0-3."""
+    """The CPUs that the pod runs on, such as 1 or 0-3."""
     cpu_limit: str
-    """The part of the core that it may use while others wait, in millicores."""
+    """The CPU that the replica may use while others on the core have work, in millicores."""
 
 
 class ChainStatus(_Status):
-    """What runs, and where."""
+    """The chain's state, and where its elements run."""
 
-    # Flux takes a missing status for a healthy one, but waits while this differs.
+    # Flux treats a missing status as healthy, but waits while this differs from the generation.
     observed_generation: int = -1
-    """The generation that this status is about."""
+    """The generation of the chain that this status describes."""
     conditions: list[Condition] | None = Field(
         default=None,
         json_schema_extra={"x-kubernetes-list-type": "map", "x-kubernetes-list-map-keys": ["type"]},
     )
-    """Ready, Reconciling and Stalled are always there."""
+    """The chain's conditions. Ready, Reconciling and Stalled are always present."""
     cores: int | None = None
     """The number of cores that the chain runs on."""
     ingress: Endpoint | None = None

@@ -1,4 +1,4 @@
-"""Rates as people write them, and as the model counts them."""
+"""Converts rates such as 400Mbps or 100kpps to the units of the cost model."""
 
 from typing import Annotated, NamedTuple
 

@@ -6,8 +6,11 @@ CANNOT_SERVE, BAD_INPUT = 1, 2
 
 
 class CommandError(Exception):
+    """Ends a verb with an exit status and error messages."""
+
     def __init__(self, status: int, *diagnostics: Diagnostic | str, **details: object) -> None:
-        self.status, self.details = status, details  # The details are more keys of the JSON.
+        # `details` are further keys of the JSON output.
+        self.status, self.details = status, details
         self.diagnostics = [
             Diagnostic("", None, m) if isinstance(m, str) else m for m in diagnostics
         ]

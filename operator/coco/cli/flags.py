@@ -13,6 +13,8 @@ N = TypeVar("N", int, float)
 
 
 def number(kind: type[N], least: float, most: float = math.inf) -> Callable[[str], N]:
+    """Returns an argparse type for a finite number within these bounds."""
+
     def parse(text: str) -> N:
         try:
             if least <= (value := kind(text)) <= most and math.isfinite(value):
@@ -27,11 +29,15 @@ def number(kind: type[N], least: float, most: float = math.inf) -> Callable[[str
 
 
 def add_output(parser: argparse.ArgumentParser, *more: str) -> None:
-    parser.add_argument("-o", "--output", choices=["text", "json", *more], default="text")
+    parser.add_argument(
+        "-o", "--output", choices=["text", "json", *more], default="text", help="the output format"
+    )
 
 
 def add_manifests(parser: argparse.ArgumentParser, *outputs: str) -> None:
-    parser.add_argument("files", nargs="+", metavar="FILE", help="a manifest, a folder, or -")
+    parser.add_argument(
+        "files", nargs="+", metavar="FILE", help="a manifest, a folder, or - for stdin"
+    )
     add_output(parser, *outputs)
 
 
@@ -40,33 +46,33 @@ def add_headroom(parser: argparse.ArgumentParser) -> None:
         "--headroom",
         type=number(float, 0, 0.9),
         metavar="FRACTION",
-        help=f"the part of each core that placement leaves free (default {CostModel().headroom})",
+        help=f"the fraction of a core that placement leaves free (default {CostModel().headroom})",
     )
 
 
 def add_placement(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--cores", type=number(int, 1), metavar="N", help="each namespace's core budget")
+    add("--cores", type=number(int, 1), metavar="N", help="the most cores for each namespace")
     add(
         "--model",
         choices=["full", "paper"],
         default="full",
-        help="paper: no headroom, and no cost for ports and links",
+        help="the cost model; paper has no headroom, and no cost for ports and links",
     )
     add_headroom(parser)
 
 
 def add_policy(parser: argparse.ArgumentParser) -> None:
     for flag, default, text in (
-        ("--cooldown", Policy.cooldown_seconds, "before a core that was scaled is scaled up again"),
+        ("--cooldown", Policy.cooldown_seconds, "to wait before scaling the same core up again"),
         ("--quiet", Policy.quiet_seconds, "for which load must stay low before a scale-in"),
     ):
         text = f"the seconds {text} (default {default:g})"
         parser.add_argument(flag, type=number(float, 0), default=default, metavar="S", help=text)
 
 
-def add_trust(parser: argparse.ArgumentParser) -> None:
-    text = "scale by an element's profile also where it is seen to cost less"
+def add_trust_profiles(parser: argparse.ArgumentParser) -> None:
+    text = "scale by an element's profile even if it is observed to cost less"
     parser.add_argument("--trust-profiles", action="store_true", help=text)
 
 
@@ -77,11 +83,7 @@ def policy(arguments: argparse.Namespace) -> Policy:
 
 def http_url(text: str) -> str:
     try:
-        if (
-            (parts := urlsplit(text)).scheme in ("http", "https")
-            and parts.hostname
-            and parts.port != 0
-        ):
+        if (url := urlsplit(text)).scheme in ("http", "https") and url.hostname and url.port != 0:
             return text
     except ValueError:
         pass
@@ -89,7 +91,7 @@ def http_url(text: str) -> str:
 
 
 def add_prometheus(parser: argparse.ArgumentParser) -> None:
-    text = "read buffers from this Prometheus, and not straight from the cores"
+    text = "read buffer metrics from this Prometheus instead of from the cores"
     parser.add_argument("--prometheus-url", type=http_url, metavar="URL", help=text)
 
 

@@ -1,4 +1,4 @@
-"""Finds the verb, and turns its outcome into an exit status."""
+"""The entry point of `coco`: runs the verb, and turns its outcome into an exit status."""
 
 import argparse
 import os
@@ -43,7 +43,7 @@ def parser() -> argparse.ArgumentParser:
 
 
 def _verb_first(words: list[str]) -> list[str]:
-    """kubectl takes its flags before the verb as well, and so its users put them there."""
+    """Moves kubectl's flags behind the verb, since kubectl users often put them before it."""
     at = 0
     while words[at:] and words[at].partition("=")[0] in (*_KUBECTL_FLAGS, "-A", "--all-namespaces"):
         at += 2 if words[at] in _KUBECTL_FLAGS else 1

@@ -1,1 +1,1 @@
-"""The Kubernetes backend. Only this package knows kopf and the kubernetes client."""
+"""The Kubernetes backend. Only this package imports kopf and the Kubernetes client."""

@@ -1,4 +1,4 @@
-"""Carries out the loop's decisions in one namespace of a cluster."""
+"""Carries out the control loop's decisions in one namespace of a cluster."""
 
 import hmac
 from collections import defaultdict
@@ -13,11 +13,11 @@ from coco.kube.client.api import CHAINS, PODS, POLICIES, QUOTAS, WATCHED, ApiErr
 from coco.kube.client.cache import ObjectCache
 from coco.kube.client.concurrency import for_each
 from coco.kube.inputs import quota
-from coco.kube.inputs.chains import Requests
+from coco.kube.inputs.chains import ChainReader
 from coco.kube.options import Options
 from coco.kube.resources import network_policy, services, status_writer
-from coco.kube.resources.config_maps import Storage, StorageError
-from coco.kube.resources.core_pods import Cores
+from coco.kube.resources.config_maps import ConfigMapStore, StorageError
+from coco.kube.resources.core_pods import CorePods
 from coco.manifests.resolve import Pool
 from coco.placement.assignment import Assignment
 from coco.scaling.events import CALLED_OFF, Event
@@ -30,13 +30,14 @@ class KubeBackend:
         self, objects: ObjectCache, options: Options, key: bytes, term: Callable[[], int]
     ) -> None:
         self._objects, self._options, self._key, self._term = objects, options, key, term
-        self._requests = Requests(objects, options)
-        self._storage = Storage(objects)
-        self._cores = Cores(objects, options)
+        self._requests = ChainReader(objects, options)
+        self._storage = ConfigMapStore(objects)
+        self._cores = CorePods(objects, options)
 
     @property
     def empty(self) -> bool:
-        return not any(self._objects[kind] for kind in WATCHED if kind.ours or kind == CHAINS)
+        """Whether the namespace has no chains, and no objects that the operator manages."""
+        return not any(self._objects[kind] for kind in WATCHED if kind.managed or kind == CHAINS)
 
     async def observe(self) -> NamespaceState:
         objects = self._objects
@@ -73,14 +74,14 @@ class KubeBackend:
         for entry in layout.chains.values():
             for pod in set(map(pod_of, entry.cores)):
                 owners[pod].append(entry.wanted)
-        unguarded, problems = await self._guard(layout), dict[str, Problem]()
+        policy_error, problems = await self._ensure_network_policy(layout), dict[str, Problem]()
 
         async def ensure_cores(plan: CorePlan) -> None:
             pool, pod = layout.pools[plan.core], pod_of(plan.core)
             try:
                 await self._storage.store_plan(plan, [placed.chain for placed in owners[pod]])
-                if unguarded and pod not in self._objects[PODS]:
-                    raise unguarded
+                if policy_error and pod not in self._objects[PODS]:
+                    raise policy_error
                 if plan.core == pod:
                     await self._cores.ensure(
                         pod, pool, self.token(pool), owners[pod], sizes.get(pod)
@@ -95,8 +96,8 @@ class KubeBackend:
         await for_each(plans.values(), ensure_cores)
         return problems
 
-    async def _guard(self, layout: Layout) -> ApiError | None:
-        """Keeps the NetworkPolicy. No pod is started while it is refused."""
+    async def _ensure_network_policy(self, layout: Layout) -> ApiError | None:
+        """Updates the NetworkPolicy, and returns the error if it is refused. No pod starts then."""
         if not self._options.network_policy or not layout.chains:
             await self._objects.delete(POLICIES, list(self._objects[POLICIES]))
             return None

@@ -1,7 +1,7 @@
-"""Leader election by a Lease.
+"""Leader election with a Lease.
 
-The client library's elector tells neither a term, with which cores fence a deposed leader out,
-nor until when the lead is certain.
+The client library's elector is not used, since it lacks two things: a term, by which cores reject a
+former leader, and the time until which this process is sure to be the leader.
 """
 
 import asyncio
@@ -16,8 +16,8 @@ from coco.kube.client.api import LEASES, MANAGED_BY, Api, ApiError, Object
 log = logging.getLogger(__name__)
 NAME = "coco-leader"
 TERM = f"{GROUP}/term"
-# Kubernetes's own figures. A leader stops 5 s before another may begin.
-_DURATION_SECONDS, _TRUST_SECONDS, _RETRY_SECONDS = 15, 10, 2
+# These are Kubernetes's defaults. A leader stops 5 s before another may take over.
+_DURATION_SECONDS, _RENEW_DEADLINE_SECONDS, _RETRY_SECONDS = 15, 10, 2
 
 
 def _now() -> str:
@@ -27,27 +27,28 @@ def _now() -> str:
 class Lease:
     def __init__(self, api: Api, namespace: str, identity: str) -> None:
         self._api, self._namespace, self._identity = api, namespace, identity
-        self._term, self._certain_until = 0, 0.0
-        # The holder's clock is not trusted: a Lease runs out by not changing for a while.
+        self._term, self._leading_until = 0, 0.0
+        # The holder's clock is not trusted. A Lease expires when it has not changed for a while.
         self._seen, self._seen_at = "", 0.0
 
     @property
     def leading(self) -> bool:
-        return time.monotonic() < self._certain_until
+        return time.monotonic() < self._leading_until
 
     def term(self) -> int:
-        """Raises ApiError unless this process leads."""
+        """Returns the current term, or raises ApiError if this process is not the leader."""
         if not self.leading:
             raise ApiError(0, "this operator is not the leader")
         return self._term
 
     async def acquire(self) -> None:
+        """Waits until this process is the leader."""
         while not await self._try(renewing=False):  # noqa: ASYNC110
             await asyncio.sleep(_RETRY_SECONDS)
         log.info("%s leads, in term %d", self._identity, self._term)
 
     async def hold(self) -> None:
-        """Returns when the lead is lost."""
+        """Keeps renewing the Lease, and returns when the leadership is lost."""
         while self.leading:
             await asyncio.sleep(_RETRY_SECONDS)
             if self.leading:
@@ -55,9 +56,9 @@ class Lease:
         log.warning("%s no longer leads", self._identity)
 
     async def release(self) -> None:
-        """Spares the next leader the wait."""
+        """Gives up the Lease, so that the next leader need not wait for it to expire."""
         if self.leading:
-            self._certain_until = 0
+            self._leading_until = 0
             body = {"metadata": {"resourceVersion": self._seen}, "spec": {"holderIdentity": None}}
             with contextlib.suppress(ApiError, TimeoutError):
                 request = self._api.request("PATCH", LEASES.path(self._namespace, NAME), body)
@@ -67,7 +68,7 @@ class Lease:
         try:
             return await asyncio.wait_for(self._claim(renewing), 2 * _RETRY_SECONDS)
         except (ApiError, TimeoutError) as error:
-            log.warning("the Lease cannot be had: %s", str(error) or "no answer")
+            log.warning("the Lease cannot be acquired or renewed: %s", str(error) or "no answer")
             return False
 
     async def _read(self) -> Object:
@@ -91,14 +92,14 @@ class Lease:
         holder, term = spec.get("holderIdentity"), int(written) if written.isdecimal() else 0
         change: Object = {"renewTime": _now()}
         if renewing and (holder, term) != (self._identity, self._term):
-            self._certain_until = 0
+            self._leading_until = 0
             return False
         if not renewing:
             if holder not in (None, "", self._identity) and (
                 started - self._seen_at < _DURATION_SECONDS
             ):
                 return False
-            # By the clock as well, so that terms also rise when the Lease was deleted.
+            # The clock is included so that terms keep rising even if the Lease was deleted.
             term = max(term + 1, self._term + 1, time.time_ns() // 10**6)
             change |= {
                 "holderIdentity": self._identity,
@@ -110,5 +111,5 @@ class Lease:
         path = LEASES.path(self._namespace, NAME)
         lease = await self._api.request("PATCH", path, body | {"spec": change})
         self._seen, self._seen_at = lease["metadata"]["resourceVersion"], time.monotonic()
-        self._term, self._certain_until = term, started + _TRUST_SECONDS
+        self._term, self._leading_until = term, started + _RENEW_DEADLINE_SECONDS
         return True

@@ -1,4 +1,4 @@
-"""A worker for each namespace that has chains, for as long as this process leads."""
+"""Runs a controller for each namespace that has chains, while this process is the leader."""
 
 import asyncio
 import logging
@@ -27,26 +27,27 @@ class Manager:
     ) -> None:
         self._api, self._key, self._term = api, key, term
         self._options, self._settings = options, settings
-        self._session: aiohttp.ClientSession | None = None  # while it leads
+        self._session: aiohttp.ClientSession | None = None  # set while this process is the leader
         self._running: dict[str, tuple[NamespaceController, asyncio.Task[None]]] = {}
-        # A counter that first appears at 1 shows no increase.
+        # The counters start at 0, since Prometheus sees no increase in one that first appears at 1.
         for reason in (PUSH_ASIDE, SCALE_OUT, SCALE_IN, CALLED_OFF, REPLACED, NO_HANDOVER):
             DECISIONS.labels(reason)
 
-    def notice(self, kind: Kind, metadata: Object, gone: bool) -> None:
+    def on_change(self, kind: Kind, metadata: Object, gone: bool) -> None:
+        """Wakes the controller of the object's namespace, or starts one if it is needed."""
         namespace = metadata["namespace"]
         if (pair := self._running.get(namespace)) and not pair[1].done():
             version = None if gone else metadata["resourceVersion"]
-            if pair[0].objects.notice(kind, metadata["name"], version):
-                pair[0].news.set()
-        elif self._session and (kind.ours or kind == CHAINS) and not gone:
+            if pair[0].objects.on_change(kind, metadata["name"], version):
+                pair[0].changed.set()
+        elif self._session and (kind.managed or kind == CHAINS) and not gone:
             objects = ObjectCache(self._api, namespace)
             backend = KubeBackend(objects, self._options, self._key, self._term)
-            worker = NamespaceController(objects, backend, self._settings, self._session)
-            self._running[namespace] = worker, asyncio.create_task(worker.run())
+            controller = NamespaceController(objects, backend, self._settings, self._session)
+            self._running[namespace] = controller, asyncio.create_task(controller.run())
 
     async def run(self) -> None:
-        """Until it is cancelled."""
+        """Runs the controllers until it is cancelled."""
         async with aiohttp.ClientSession(connector=aiohttp.TCPConnector(limit=0)) as session:
             self._session = session
             try:
@@ -60,15 +61,15 @@ class Manager:
                     task.cancel()
                 await asyncio.gather(*tasks, return_exceptions=True)
 
-    def complaint(self) -> str | None:
-        """Why this process had better be restarted."""
+    def liveness_error(self) -> str | None:
+        """Returns why this process should be restarted, or None if it is healthy."""
         stuck = (name for name, (w, task) in self._running.items() if w.stuck and not task.done())
         return next((f"the loop of namespace {name} is stuck" for name in stuck), None)
 
     def describe(self, snapshot: Snapshot) -> None:
-        for worker, task in self._running.values():
+        for controller, task in self._running.values():
             if not task.done():
-                worker.describe(snapshot)
+                controller.describe(snapshot)
 
     async def _list(self) -> bool:
         self._running = {name: pair for name, pair in self._running.items() if not pair[1].done()}
@@ -76,7 +77,7 @@ class Manager:
             for scope in self._options.scopes:
                 found = await self._api.request("GET", CHAINS.path(scope), metadata_only=True)
                 for item in found["items"] or ():
-                    self.notice(CHAINS, item["metadata"], gone=False)
+                    self.on_change(CHAINS, item["metadata"], gone=False)
         except ApiError as error:
             log.warning("the chains cannot be listed: %s", error)
             return False

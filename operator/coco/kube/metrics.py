@@ -1,4 +1,4 @@
-"""The operator's own metrics, and the endpoint for them and for its liveness probe."""
+"""The operator's own Prometheus metrics, and the server for them and for its liveness probe."""
 
 import contextlib
 from collections.abc import AsyncIterator, Callable, Mapping
@@ -27,22 +27,26 @@ def _counter(name: str, text: str, *labels: str) -> Counter:
 
 
 LEADER = Gauge("coco_operator_leader", "Whether this replica holds the Lease.", registry=_REGISTRY)
-REQUESTS = _counter("api_requests", "Requests to the API server, less watches.", "method", "code")
+REQUESTS = _counter("api_requests", "API server requests, excluding watches.", "method", "code")
 DECISIONS = _counter("decisions", "Moves and replacements that were decided.", "reason")
 FAILURES = _counter("pass_failures", "Passes over a namespace that ended in an error.")
-PASSES = Histogram("coco_operator_pass_seconds", "Passes over a namespace.", registry=_REGISTRY)
+PASSES = Histogram(
+    "coco_operator_pass_seconds", "Duration of a pass over a namespace.", registry=_REGISTRY
+)
 
 
 class Snapshot:
-    """What is known of the namespaces at one moment."""
+    """The metrics of one scrape, including the current state of each namespace."""
 
     def __init__(self) -> None:
         def gauge(name: str, text: str, *labels: str) -> GaugeMetricFamily:
             return GaugeMetricFamily(f"coco_operator_{name}", text, labels=("namespace", *labels))
 
         self._cores = gauge("cores", "CPUs of a namespace's core pods.")
-        self._budget = gauge("core_budget", "The most that a namespace may have.")
-        self._conditions = gauge("chain_condition", "Whether it holds.", "chain", "type")
+        self._budget = gauge("core_budget", "The most CPUs that its core pods may have.")
+        self._conditions = gauge(
+            "chain_condition", "Whether the condition is True.", "chain", "type"
+        )
 
     def add(self, name: str, cores: int, budget: int, chains: Mapping[str, ChainStatus]) -> None:
         self._cores.add_metric([name], cores)
@@ -57,10 +61,12 @@ class Snapshot:
 
 @contextlib.asynccontextmanager
 async def serving(
-    address: str, complaint: Callable[[], str | None], describe: Callable[[Snapshot], None]
+    address: str, liveness_error: Callable[[], str | None], describe: Callable[[Snapshot], None]
 ) -> AsyncIterator[None]:
+    """Serves /healthz and /metrics for the duration of the block."""
+
     async def health(_: web.Request) -> web.Response:
-        why = complaint()
+        why = liveness_error()
         return web.Response(text=f"{why or 'ok'}\n", status=500 if why else 200)
 
     async def metrics(_: web.Request) -> web.Response:

@@ -1,4 +1,4 @@
-"""Runs one namespace's loop for as long as the namespace has anything of ours."""
+"""Runs one namespace's control loop, until no chain or managed object is left there."""
 
 import asyncio
 import contextlib
@@ -18,10 +18,10 @@ from coco.kube.client.cache import ObjectCache
 from coco.kube.resources.config_maps import StorageError
 
 log = logging.getLogger(__name__)
-# Lets the resources of one `kubectl apply` be placed together, and in any order.
+# This delay lets the resources of one `kubectl apply` be placed together, whatever their order.
 _SETTLE_SECONDS = 0.2
 _MAX_BACKOFF_SECONDS = 5
-# Every request has a time limit, so only a fault of ours can keep a pass from getting on.
+# Every request has a time limit, so only a bug can keep a pass from making progress this long.
 _STUCK_SECONDS = 300
 
 
@@ -34,14 +34,14 @@ class NamespaceController:
         session: aiohttp.ClientSession,
     ) -> None:
         self.objects = objects
-        self.news = asyncio.Event()
+        self.changed = asyncio.Event()
         self._backend = backend
         self._loop = Loop(backend, settings, session)
-        self._began = time.monotonic()
+        self._pass_started = time.monotonic()
 
     @property
     def stuck(self) -> bool:
-        return time.monotonic() - max(self._began, self.objects.written_at) > _STUCK_SECONDS
+        return time.monotonic() - max(self._pass_started, self.objects.written_at) > _STUCK_SECONDS
 
     def describe(self, snapshot: metrics.Snapshot) -> None:
         if (loop := self._loop).layout:
@@ -52,8 +52,8 @@ class NamespaceController:
         failures = 0
         await asyncio.sleep(_SETTLE_SECONDS)
         while True:
-            self.news.clear()
-            self._began = time.monotonic()
+            self.changed.clear()
+            self._pass_started = time.monotonic()
             try:
                 with metrics.PASSES.time():
                     pause, failures = await self._step(), 0
@@ -64,10 +64,10 @@ class NamespaceController:
                 failures += 1
                 await asyncio.sleep(min(0.1 * 2 ** min(failures, 10), _MAX_BACKOFF_SECONDS))
                 continue
-            if self._backend.empty and not self.news.is_set():
+            if self._backend.empty and not self.changed.is_set():
                 return
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self.news.wait(), pause)
+                await asyncio.wait_for(self.changed.wait(), pause)
                 await asyncio.sleep(min(pause, _SETTLE_SECONDS))
 
     async def _step(self) -> float:

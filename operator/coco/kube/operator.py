@@ -1,4 +1,4 @@
-"""The operator's process: it watches always, and runs the workers while it holds the Lease."""
+"""The operator's process. It always watches, and runs the controllers while it is the leader."""
 
 import asyncio
 import base64
@@ -22,7 +22,7 @@ class StartError(Exception):
 
 
 async def _key(api: Api, namespace: str) -> bytes:
-    """Every pool's token is derived from it. It is made on the first start."""
+    """Returns the key from which every pool's token is derived, and creates it on first start."""
     try:
         secret = await api.request("GET", SECRETS.path(namespace, KEY_SECRET))
     except ApiError as error:
@@ -39,11 +39,11 @@ async def _key(api: Api, namespace: str) -> bytes:
     return base64.b64decode(secret["data"]["key"])
 
 
-async def _lead(lease: Lease, workers: Manager) -> None:
+async def _lead(lease: Lease, manager: Manager) -> None:
     while True:
         await lease.acquire()
         async with asyncio.TaskGroup() as tasks:
-            work = tasks.create_task(workers.run())
+            work = tasks.create_task(manager.run())
             await lease.hold()
             work.cancel()
 
@@ -52,15 +52,15 @@ async def _serve(api: Api, key: bytes, options: Options, settings: Settings) -> 
     lease = Lease(api, options.namespace, options.identity)
     api.before_write = lease.term
     metrics.LEADER.set_function(lambda: lease.leading)
-    workers = Manager(api, key, lease.term, options, settings)
+    manager = Manager(api, key, lease.term, options, settings)
     async with contextlib.AsyncExitStack() as stack:
         if address := options.health_address:
-            endpoint = metrics.serving(address, workers.complaint, workers.describe)
+            endpoint = metrics.serving(address, manager.liveness_error, manager.describe)
             await stack.enter_async_context(endpoint)
         stack.push_async_callback(lease.release)
         tasks = await stack.enter_async_context(asyncio.TaskGroup())
-        leading = tasks.create_task(_lead(lease, workers))
-        await watches.run(api, options.watched, workers.notice, leading.cancel)
+        leading = tasks.create_task(_lead(lease, manager))
+        await watches.run(api, options.watched, manager.on_change, leading.cancel)
         leading.cancel()
 
 
@@ -70,7 +70,7 @@ async def _run(options: Options, settings: Settings) -> None:
     except ApiError as error:
         raise StartError(str(error)) from error
     try:
-        # kopf looks for the resource types just once, and would wait in silence without them.
+        # kopf looks for the resource types only once, and would wait silently if one is missing.
         for kind in WATCHED:
             await api.request("GET", kind.path(options.scopes[0]), limit="1")
         await _serve(api, await _key(api, options.namespace), options, settings)
@@ -81,8 +81,9 @@ async def _run(options: Options, settings: Settings) -> None:
 
 
 def run(options: Options, settings: Settings) -> None:
-    # A solve has a thread. The loop waits this long for the interpreter after each system call.
+    # The solver runs in a thread. After each system call, the event loop may have to wait this long
+    # for the GIL.
     sys.setswitchinterval(0.0005)
-    # A pass makes many values and few cycles, and each full collection walks all chains.
+    # A pass allocates many objects but few cycles, and each full collection walks all chains.
     gc.set_threshold(50_000)
     asyncio.run(_run(options, settings))

@@ -12,23 +12,25 @@ from coco.api.status import Problem
 class Options:
     image: str
     namespace: str = "coco-system"
-    identity: str = "operator"  # in the Lease
+    identity: str = "operator"  # this process's name in the Lease
     image_pull_policy: str = "IfNotPresent"
     max_cores: int = 64
     # For each CPU. The runtime takes about 160 MiB, and its buffers up to 128.
     core_memory_mib: int = 512
     health_address: str | None = None
-    watched: Sequence[str] = ()  # namespaces; none stands for all
-    allowed_images: Sequence[str] = ()  # patterns; none stands for all
+    watched: Sequence[str] = ()  # namespaces; empty means all
+    allowed_images: Sequence[str] = ()  # glob patterns; empty means all
     network_policy: bool = True
-    # NetworkPolicy peers that may read cores' metrics. None lets anyone.
+    # The NetworkPolicy peers that may read the cores' metrics. None allows anyone.
     metrics_from: Sequence[dict[str, Any]] | None = None
 
     @property
     def scopes(self) -> Sequence[str | None]:
+        """The namespaces to list objects in, where None means the whole cluster."""
         return self.watched or [None]
 
     def check_image(self, image: str | None) -> Problem | None:
+        """Returns a problem if core pods may not run this image."""
         patterns = self.allowed_images
         if not patterns or image in (None, self.image):
             return None

@@ -1,6 +1,6 @@
-"""kopf's part: it watches, and says which object has changed.
+"""Watches the cluster with kopf, and reports which objects have changed.
 
-Only event handlers are used. kopf's other kinds write finalizers and annotations to users'
+Only event handlers are used. kopf's other handlers write finalizers and annotations to users'
 resources, and a finalizer would keep a namespace from being deleted while the operator is down.
 """
 
@@ -16,7 +16,7 @@ from coco.kube.client.api import WATCHED, Api, Kind, Object
 
 
 def _session(configuration: Any) -> kopf.AiohttpSession:
-    """Each request takes the token as it is then, so kopf never has to log in again."""
+    """Returns a session that reads the token anew for each request, so kopf logs in once."""
 
     async def authorise(
         request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
@@ -24,7 +24,7 @@ def _session(configuration: Any) -> kopf.AiohttpSession:
         if header := await configuration.get_api_key_with_prefix("BearerToken"):
             request.headers["Authorization"] = header
         response = await send(request)
-        # kopf would repeat the first with no pause, and end on the second.
+        # kopf would retry a 401 without a pause, and exit on a 409.
         if response.status in (401, 409):
             response.close()
             raise aiohttp.ClientConnectionError(f"the API server answered {response.status}")
@@ -45,30 +45,33 @@ def _session(configuration: Any) -> kopf.AiohttpSession:
 async def run(
     api: Api,
     namespaces: Sequence[str],
-    notice: Callable[[Kind, Object, bool], None],
+    on_change: Callable[[Kind, Object, bool], None],
     on_stop: Callable[[], object],
 ) -> None:
-    """Returns on SIGTERM. `notice` gets an object's kind and metadata, and whether it is gone."""
+    """Watches until SIGTERM.
+
+    `on_change` gets an object's kind, its metadata, and whether it was deleted.
+    """
 
     async def login(**_: Any) -> kopf.AiohttpSession:
         return _session(api.configuration)
 
     async def on_event(**event: Any) -> None:
-        notice(event["param"], event["body"]["metadata"], event["type"] == "DELETED")
+        on_change(event["param"], event["body"]["metadata"], event["type"] == "DELETED")
 
     async def clean_up(**_: Any) -> None:
         on_stop()
 
-    # It logs a line for every event that it hands over.
+    # At a lower level, kopf logs a line for every event.
     logging.getLogger("kopf.objects").setLevel(logging.WARNING)
     registry, settings = kopf.OperatorRegistry(), kopf.OperatorSettings()
-    # Both would need rights that nothing else does.
+    # These two would need permissions that nothing else does.
     settings.scanning.disabled = True
     settings.posting.enabled = False
     settings.watching.server_timeout = 300
     settings.watching.client_timeout = 330
     settings.watching.connect_timeout = 10
-    # With its own, kopf gives up after a minute.
+    # With its default backoffs, kopf gives up after a minute.
     settings.networking.error_backoffs = itertools.repeat(2)
     kopf.on.login(registry=registry)(login)
     # Before it returns, kopf waits for every task that was made since it began.

@@ -18,7 +18,7 @@ from coco_elements.protocol.plan import CorePlan, pod_of
 
 
 class CpuAllocator:
-    """Hands out the least used CPU, from the highest down: CPU 0 has most of the kernel's work."""
+    """Hands out the least used CPU, highest first, since CPU 0 does most of the kernel's work."""
 
     def __init__(self) -> None:
         self.used = Counter(dict.fromkeys(sorted(os.sched_getaffinity(0), reverse=True), 0))
@@ -57,7 +57,7 @@ class LocalBackend:
         return Layout(prefix=self._prefix), {}
 
     async def store(self, layout: Layout, configs: Mapping[str, str]) -> None:
-        """The cores end with this process, so there is no successor to store it for."""
+        """Stores nothing, since the cores end with this process."""
 
     def token(self, pool: Pool) -> str:
         return self._secret + pool.key
@@ -68,7 +68,7 @@ class LocalBackend:
     async def ensure_cores(
         self, layout: Layout, plans: Mapping[str, CorePlan], sizes: Mapping[str, PodSize]
     ) -> dict[str, Problem]:
-        """A Shared core has no size here, since a CFS quota needs root."""
+        """Starts the missing cores. Sizes are ignored, since setting a CFS quota needs root."""
         for name in map(pod_of, plans):
             if name not in self.processes:
                 pool = layout.pools[name]
@@ -95,7 +95,7 @@ class LocalBackend:
         self.decisions.append(decision)
 
     async def publish(self, statuses: Mapping[str, ChainStatus]) -> None:
-        """The caller reads them from the loop."""
+        """Does nothing, since the caller reads the statuses from the loop."""
 
     async def close(self) -> None:
         await self.remove_unused(Layout())

@@ -1,4 +1,4 @@
-"""A core as a child process."""
+"""Starts and stops a core as a child process."""
 
 import asyncio
 import contextlib
@@ -23,7 +23,7 @@ def environment() -> dict[str, str]:
 
 
 class CoreProcess:
-    """It stops when its standard input closes, so none outlives its parent."""
+    """A core's process. It exits when its standard input closes, as when its parent dies."""
 
     def __init__(self, process: asyncio.subprocess.Process, name: str, cpus: Sequence[int]) -> None:
         self.cpus = cpus
@@ -42,7 +42,7 @@ class CoreProcess:
         records: Path | None = None,
         capacity: float = 1,
     ) -> "CoreProcess":
-        """With an engine on each of the CPUs; with none, one engine that is not pinned."""
+        """Starts an engine pinned to each CPU, or one unpinned engine if no CPU is given."""
         arguments = ["--child", "--name", name, "--control-port=0", "--link-port=0"]
         arguments += [f"--capacity={capacity}", f"--engines={len(cpus) or 1}"]
         arguments += ["--port-address", address, *(["--records", str(records)] if records else [])]
@@ -53,7 +53,7 @@ class CoreProcess:
             stdin=asyncio.subprocess.PIPE,
             stdout=asyncio.subprocess.PIPE,
             env=environment() | {"COCO_TOKEN": token},
-            # Ctrl-C is for the parent, which then stops the cores in good order.
+            # Only the parent gets Ctrl-C, and it then stops the cores cleanly.
             start_new_session=True,
         )
         return cls(process, name, cpus)

@@ -1,4 +1,4 @@
-"""Runs chains on this machine from start to finish, and adds up what became of their packets."""
+"""Runs chains on this machine, and counts what became of their packets."""
 
 import asyncio
 import contextlib
@@ -31,6 +31,8 @@ class RunError(Exception):
 
 @dataclass
 class Totals:
+    """A chain's packet counts, summed over its cores."""
+
     packets_in: int = 0
     packets_out: int = 0
     queued: int = 0
@@ -44,11 +46,12 @@ class Totals:
 
     @property
     def balanced(self) -> bool:
+        """Whether every packet that entered has either left or been dropped."""
         return not self.queued and self.packets_in == self.packets_out + self.drops.total()
 
 
 def _free_ports(address: str, count: int, among: range) -> range:
-    """The first run of `count` pairs of UDP ports that nobody listens on."""
+    """Finds `count` consecutive pairs of free UDP ports, and returns the first port of each."""
     start = among.start
     for port in range(among.start, among.stop):
         with socket.socket(
@@ -63,8 +66,8 @@ def _free_ports(address: str, count: int, among: range) -> range:
     raise RunError(f"cannot listen on UDP ports of {address} from {among.start} on: {cause}")
 
 
-def _raises(status: ChainStatus) -> bool:
-    """It costs that chain packets, and is no cause to stop the others."""
+def _element_failed(status: ChainStatus) -> bool:
+    """Tells whether an element raises errors. Its chain loses packets, but the run goes on."""
     return any(condition.reason == ELEMENT_FAILED for condition in status.conditions or ())
 
 
@@ -78,33 +81,33 @@ class Run:
         self.cpus = cpus
         self._backends = backends
         self._limited: set[str] = set()
-        # The last report of each core's process, also of those that have been given back.
+        # The last report of each core's process, including those that have been stopped.
         self._last: dict[tuple[str, str], Mapping[str, ChainReport]] = {}
 
-    def title(self, namespace: str, chain: str) -> str:
+    def display_name(self, namespace: str, chain: str) -> str:
         return chain if len(self.loops) == 1 else f"{namespace}/{chain}"
 
     async def step(self) -> float:
-        """Returns the seconds until the next step is due."""
+        """Runs one pass of each loop, and returns the seconds until the next is due."""
         pause = min(await asyncio.gather(*(loop.step() for loop in self.loops.values())))
         for namespace, loop in self.loops.items():
             for report in loop.cores.reports.values():
                 self._last[namespace, report.incarnation] = report.chains
             for name, status in loop.statuses.items():
                 ready = status.condition("Ready")
-                stalled = status.holds("Stalled") and not _raises(status)
+                stalled = status.holds("Stalled") and not _element_failed(status)
                 if ready and (stalled or ready.reason == "CoreExited"):
-                    raise RunError(f"chain {self.title(namespace, name)}: {ready.message}")
+                    raise RunError(f"chain {self.display_name(namespace, name)}: {ready.message}")
         return pause
 
-    def news(self) -> Iterator[str]:
-        """What would be Events in a cluster, since the last call."""
+    def new_events(self) -> Iterator[str]:
+        """Yields the messages since the last call that would be Events in a cluster."""
         for backend in self._backends:
             while backend.decisions:
                 reason, message, _ = backend.decisions.pop(0)
                 yield f"{reason}: {message}"
         statuses = (status for loop in self.loops.values() for status in loop.statuses.values())
-        conditions = (s.condition("Ready" if _raises(s) else "Scalable") for s in statuses)
+        conditions = (s.condition("Ready" if _element_failed(s) else "Scalable") for s in statuses)
         limited = {f"{c.reason}: {c.message}" for c in conditions if c}
         yield from sorted(limited - self._limited)
         self._limited = limited
@@ -114,7 +117,7 @@ class Run:
         while True:
             await self.step()
             statuses = [status for loop in self.loops.values() for status in loop.statuses.values()]
-            unready = [s for s in statuses if not s.holds("Ready") and not _raises(s)]
+            unready = [s for s in statuses if not s.holds("Ready") and not _element_failed(s)]
             if not (waiting := [status.condition("Ready") for status in unready]):
                 return
             if time.monotonic() > deadline and waiting[0]:
@@ -123,16 +126,18 @@ class Run:
 
     @property
     def exhausted(self) -> bool:
-        """A capture has been read to its end."""
+        """Whether a capture has been read to its end."""
         return any(chain.exhausted for chains in self._last.values() for chain in chains.values())
 
     def totals(self) -> dict[str, Totals]:
         found = {
-            self.title(n, c): Totals() for n, loop in self.loops.items() for c in loop.statuses
+            self.display_name(n, c): Totals()
+            for n, loop in self.loops.items()
+            for c in loop.statuses
         }
         for (namespace, _), chains in self._last.items():
             for name, report in chains.items():
-                found.setdefault(self.title(namespace, name), Totals()).add(report)
+                found.setdefault(self.display_name(namespace, name), Totals()).add(report)
         return found
 
     async def drain(self) -> dict[str, Totals]:
@@ -162,7 +167,7 @@ async def running(
     address: str = LOOPBACK,
     records: Path | None = None,
 ) -> AsyncIterator[Run]:
-    """Takes requests by namespace and name. No core outlives the block."""
+    """Runs the requests, which are keyed by namespace and name. All cores stop with the block."""
     ports = _free_ports(address, sum(map(len, requests.values())), settings.listen_ports)
     loops, backends, cpus = {}, [], CpuAllocator()
     async with aiohttp.ClientSession() as session, contextlib.AsyncExitStack() as stack:

@@ -1,4 +1,4 @@
-"""Reads YAML and JSON as kubectl does, keeping each value's line."""
+"""Reads YAML and JSON as kubectl does, and keeps each value's line for error messages."""
 
 import codecs
 import re
@@ -9,12 +9,14 @@ import yaml
 
 MAX_BYTES = 64 << 20
 MAX_DEPTH = 64
-# With those that aliases add, which stops a few lines from unfolding into gigabytes. A chain with
-# 10,000 rules has 130,000.
+# This includes the values that aliases repeat, so a few lines cannot expand into gigabytes. A chain
+# with 10,000 rules has 130,000 values.
 MAX_VALUES = 2_000_000
 
 
 class ParseError(ValueError):
+    """A file cannot be parsed. `line` says where, if that is known."""
+
     def __init__(self, message: str, line: int | None = None) -> None:
         super().__init__(message)
         self.line = line
@@ -25,7 +27,7 @@ def _line(mark: Any) -> int:
 
 
 class _Loader(getattr(yaml, "CSafeLoader", yaml.SafeLoader)):  # type: ignore[misc]
-    """Unlike PyYAML, kubectl takes 1e-3 for a number, and dates and 22:23 for text."""
+    """Reads as kubectl does: unlike in PyYAML, 1e-3 is a number, and dates and 22:23 are text."""
 
     def resolve(self, kind: type, value: Any, implicit: Any) -> str:
         tag: str = super().resolve(kind, value, implicit)
@@ -56,18 +58,20 @@ _Loader.add_constructor("tag:yaml.org,2002:float", _Loader.construct_yaml_float)
 
 
 class Document(NamedTuple):
+    """A parsed value, with the YAML node that knows where it is in the file."""
+
     value: Any
     node: yaml.Node
 
     def line(self, path: Sequence[str | int]) -> int:
-        """The line of a field, or of the nearest parent that exists."""
+        """Returns the line of a field, or of its nearest parent if the field is missing."""
         node, mark = self.node, self.node.start_mark
-        for part in path:
-            if isinstance(node, yaml.SequenceNode) and isinstance(part, int):
-                node = node.value[part]
+        for key in path:
+            if isinstance(node, yaml.SequenceNode) and isinstance(key, int):
+                node = node.value[key]
                 mark = node.start_mark
             elif isinstance(node, yaml.MappingNode):
-                pairs = [pair for pair in node.value if pair[0].value == part]
+                pairs = [pair for pair in node.value if pair[0].value == key]
                 if not pairs:
                     break
                 mark, node = pairs[-1][0].start_mark, pairs[-1][1]
@@ -75,6 +79,7 @@ class Document(NamedTuple):
 
 
 def decode(data: bytes) -> str:
+    """Decodes UTF-8, UTF-16 or UTF-32 text, or raises ParseError."""
     if len(data) > MAX_BYTES:
         raise ParseError(f"the file is over the limit of {MAX_BYTES >> 20} MiB")
     encoding = "utf-8-sig"
@@ -89,12 +94,12 @@ def decode(data: bytes) -> str:
     except UnicodeError as error:
         line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
         raise ParseError("not UTF-8 or UTF-16 text; save it as UTF-8", line) from None
-    # Files that were joined with `cat` each bring their own mark.
+    # Files that were joined with `cat` each bring their own byte order mark.
     return text.replace("\n\ufeff", "\n")
 
 
 def _check_limits(text: str) -> None:
-    """Goes by events alone, since building a tree that is too deep crashes the parser."""
+    """Checks size and depth on the event stream, since too deep a tree crashes the parser."""
     values = 0
     sizes: dict[str | None, int] = {}
     opened: list[tuple[str | None, int]] = []
@@ -117,7 +122,7 @@ def _check_limits(text: str) -> None:
 
 
 def read(data: bytes) -> Iterator[Document]:
-    """Raises SyntaxProblem. Empty documents are passed over."""
+    """Yields the documents of a file that are not empty, or raises ParseError."""
     text = decode(data)
     if text.lstrip().startswith("{"):
         text = text.replace("\t", " ")  # JSON may be indented with tabs, and YAML may not.

@@ -1,4 +1,4 @@
-"""Turns manifest files into requests, and finds what the cluster would refuse or stall."""
+"""Turns manifest files into requests, and finds the errors that a cluster would report."""
 
 import json
 from collections import defaultdict
@@ -25,6 +25,8 @@ _MOST_BYTES = 1536 << 10  # etcd's default
 
 
 class Diagnostic(NamedTuple):
+    """An error in the user's input, and where it is."""
+
     file: str
     line: int | None
     message: str
@@ -37,6 +39,8 @@ class Diagnostic(NamedTuple):
 
 
 class _Source(NamedTuple):
+    """One object of a manifest, and the file that it came from."""
+
     file: str
     document: Document
 
@@ -51,6 +55,8 @@ class _Source(NamedTuple):
 
 @dataclass
 class Manifests:
+    """What a set of manifest files asks for, and what is wrong with them."""
+
     # By namespace, then by name, in the order of the files.
     requests: dict[str, dict[str, Request]] = field(default_factory=dict)
     profiles: int = 0
@@ -58,7 +64,7 @@ class Manifests:
 
 
 def _objects(document: Document) -> Iterator[Document]:
-    """A document's objects: itself, or the items of a list."""
+    """Yields the items of a document that is a list, and otherwise the document itself."""
     value, node = document
     if isinstance(value, dict) and str(value.get("kind")).endswith("List") and "items" in value:
         node = [item for key, item in node.value if key.value == "items"][-1]
@@ -71,7 +77,7 @@ def _objects(document: Document) -> Iterator[Document]:
 
 
 def _parse(value: object) -> ServiceChain | ElementProfile | list[Problem]:
-    """An object of another API group is no concern of ours, and gives an empty list."""
+    """Returns the resource or its problems. An object of another API group has no problems."""
     if not isinstance(value, dict) or not {"apiVersion", "kind"} <= value.keys():
         # A kustomization file may leave both out, and a folder of manifests often holds one.
         if isinstance(value, dict) and "resources" in value:
@@ -108,7 +114,10 @@ def _sources(
 
 
 def _conflicts(chains: dict[str, Chain]) -> Iterator[tuple[str, Problem]]:
-    """Blames the later chain, as the operator blames the younger."""
+    """Yields the conflicts over shared elements.
+
+    Each is reported on the later chain in the files, as the operator reports it on the newer one.
+    """
     while conflict := find_conflict(chains.values()):
         last = next(name for name in reversed(chains) if name in conflict.chains)
         del chains[last]
@@ -116,7 +125,7 @@ def _conflicts(chains: dict[str, Chain]) -> Iterator[tuple[str, Problem]]:
 
 
 def load(files: Iterable[tuple[str, bytes]]) -> Manifests:
-    """Takes each file's name and content."""
+    """Loads files, which are given as pairs of a name and the content."""
     found = Manifests()
     sources: dict[tuple[str, str, str], _Source] = {}
     chains: dict[str, list[ServiceChain]] = defaultdict(list)
@@ -127,10 +136,10 @@ def load(files: Iterable[tuple[str, bytes]]) -> Manifests:
             case {
                 "apiVersion": "v1",
                 "kind": "ConfigMap",
-                "metadata": {"name": str(title), **more},
+                "metadata": {"name": str(map_name), **more},
             }:
-                home = str(more.get("namespace") or "default")
-                maps[home][title] = rules_from.texts(source.document.value)
+                map_namespace = str(more.get("namespace") or "default")
+                maps[map_namespace][map_name] = rules_from.texts(source.document.value)
         resource = _parse(source.document.value)
         if isinstance(resource, list):
             found.diagnostics += map(source.diagnostic, resource)
@@ -139,14 +148,14 @@ def load(files: Iterable[tuple[str, bytes]]) -> Manifests:
         first = sources.setdefault((resource.kind, namespace, name), source)
         if first is not source:
             if _parse(first.document.value) != resource:
-                message = f"is defined otherwise at {first.file}:{first.document.line(())}"
+                message = f"is defined differently at {first.file}:{first.document.line(())}"
                 found.diagnostics.append(source.diagnostic(Problem("Duplicate", message)))
         elif isinstance(resource, ServiceChain):
             chains[namespace].append(resource)
         else:
             profiles[namespace][name] = resource
             found.profiles += 1
-    # A profile that could not be read is not missing, and its chains need no second message.
+    # A profile with errors is reported once, and not again as missing by each chain that uses it.
     hidden = {"ProfileNotFound"} if found.diagnostics else set()
     for namespace, resources in chains.items():
         requests = {

@@ -1,4 +1,4 @@
-"""Joins a chain with its profiles, into a value that needs nothing else to be placed and run."""
+"""Resolves a chain's profiles and rules into one value that can be placed and run."""
 
 import ipaddress
 import json
@@ -41,7 +41,7 @@ PAUSE = f"{GROUP}/scaling-paused"
 
 
 class Pool(Wire):
-    """Chains of one namespace share cores only when they agree on all of this."""
+    """The settings of a core pod. Chains of a namespace share cores only if these are equal."""
 
     cpu_policy: Literal["Exclusive", "Shared"] = "Exclusive"
     cpus: int = 1  # of each pod
@@ -53,12 +53,12 @@ class Pool(Wire):
 
     @property
     def key(self) -> str:
-        """Cores with one key share a token, and so can hand chains over to each other."""
+        """Identifies the pool. Its cores share a token, so they can hand chains to each other."""
         return digest(self.model_dump_json())
 
 
 class Step(Wire):
-    """A port or an element of a chain."""
+    """One stage of a chain, which is a port or an element, with its CPU cost."""
 
     name: str
     work: Work
@@ -73,6 +73,8 @@ class Step(Wire):
 
 
 class Chain(Wire):
+    """A resolved ServiceChain. Its steps run from the ingress port to the egress port."""
+
     name: str
     uid: str = ""
     load: Load
@@ -80,24 +82,28 @@ class Chain(Wire):
     steps: tuple[Step, ...]
 
     def instance_name(self, step: Step) -> str:
-        """The step's name among all chains of the namespace."""
+        """Returns the name that identifies the step's element or port in the whole namespace.
+
+        It is like `web/log` or `web:ingress`. A shared element has its bare name, which is the same
+        in all its chains.
+        """
         return step.work.name if isinstance(step.work, ElementPlan) else f"{self.name}{step.name}"
 
     @property
     def placement_inputs(self) -> object:
-        """All that placement depends on."""
+        """Everything that placement depends on. While it is unchanged, the chain need not move."""
         return self.load, self.pool, [(self.instance_name(step), step.cost) for step in self.steps]
 
 
 class Request(NamedTuple):
-    """What one resource asks for: a chain with its configs by digest, or why it cannot be had."""
+    """What one ServiceChain asks for: a chain and its configs by digest, or else its problems."""
 
     uid: str
     generation: int
     chain: Chain | None = None
     configs: Mapping[str, str] = {}
     problems: tuple[Problem, ...] = ()
-    paused: bool = False  # it is not to be scaled
+    paused: bool = False  # whether scaling is paused
 
 
 def port_step(name: str, plan: PortPlan, service_type: str | None = None) -> Step:
@@ -120,6 +126,7 @@ def _port(name: str, port: Port, spec: ChainSpec) -> Step:
 
 @lru_cache(maxsize=256)
 def config_problems(kind: str, config: str) -> list[Problem]:
+    """Validates an element's config, which is given as JSON."""
     if kind not in BUILTIN:
         return []  # Only a core loads a plug-in, so the core checks its config.
     try:
@@ -130,7 +137,7 @@ def config_problems(kind: str, config: str) -> list[Problem]:
 
 
 def _without_nulls(value: Any) -> Any:
-    """`kubectl apply` sometimes keeps a null and sometimes drops it, so none may matter."""
+    """Removes null fields, since `kubectl apply` sometimes keeps them and sometimes does not."""
     if isinstance(value, dict):
         return {str(key): _without_nulls(v) for key, v in value.items() if v is not None}
     return [_without_nulls(item) for item in value] if isinstance(value, list) else value
@@ -171,12 +178,13 @@ def _pool(spec: ChainSpec) -> Pool:
 def resolve(
     resource: ServiceChain,
     profiles: Mapping[str, ElementProfile | Problem],
-    config_maps: rules_from.Maps | None = None,
+    config_maps: rules_from.ConfigMapTexts | None = None,
 ) -> Request:
-    spec, meta = resource.spec, resource.metadata
+    """Resolves a chain against the profiles and ConfigMaps of its namespace."""
+    spec, metadata = resource.spec, resource.metadata
     steps, configs, problems = [], {}, []
-    pause = meta.annotations.get(PAUSE, "false")
-    # Whoever misspells it still means to stop the scaler, so that is what happens.
+    pause = metadata.annotations.get(PAUSE, "false")
+    # A misspelt value pauses scaling too, since that is what its author meant to do.
     paused = pause.lower() != "false"
     if pause.lower() not in ("true", "false"):
         message = f'must be "true" or "false", not {pause[:40]!r}'
@@ -208,7 +216,7 @@ def resolve(
         for problem in config_problems(profile.type, config):
             problems.append(problem._replace(field=(*at, "config", *problem.field)))
         configs[digest(config)] = config
-        instance = element.name if element.shared else f"{meta.name}/{element.name}"
+        instance = element.name if element.shared else f"{metadata.name}/{element.name}"
         step = Step(
             name=element.name,
             work=ElementPlan(name=instance, type=profile.type, config=digest(config)),
@@ -218,12 +226,12 @@ def resolve(
         )
         steps.append(step)
     if problems:
-        return Request(meta.uid, meta.generation, problems=tuple(problems), paused=paused)
+        return Request(metadata.uid, metadata.generation, problems=tuple(problems), paused=paused)
     chain = Chain(
-        name=meta.name,
-        uid=meta.uid,
+        name=metadata.name,
+        uid=metadata.uid,
         load=parse_rate(spec.throughput, spec.packet_size),
         pool=_pool(spec),
         steps=(_port(INGRESS, spec.ingress, spec), *steps, _port(EGRESS, spec.egress, spec)),
     )
-    return Request(meta.uid, meta.generation, chain, configs, paused=paused)
+    return Request(metadata.uid, metadata.generation, chain, configs, paused=paused)

@@ -1,4 +1,4 @@
-"""Rules that an element takes from a ConfigMap of its namespace."""
+"""Resolves an element's `rulesFrom`, which takes its rules from a ConfigMap."""
 
 import base64
 import binascii
@@ -10,32 +10,35 @@ from coco.api.schema import SUBDOMAIN
 from coco.api.status import Problem
 from coco_elements.builtin.rules.rule_files import decode
 
-# The texts of each ConfigMap, by its name and their key.
-Maps = Mapping[str, Mapping[str, str]]
+# The entries of each ConfigMap, by its name and then by their key.
+ConfigMapTexts = Mapping[str, Mapping[str, str]]
 
 
 def texts(config_map: Mapping[str, Any]) -> dict[str, str]:
-    """kubectl puts a file that is not UTF-8 under `binaryData`."""
+    """Returns a ConfigMap's entries, including `binaryData`, where kubectl puts UTF-16 files."""
     found = {}
-    for part in ("binaryData", "data"):
-        entries = config_map.get(part)
+    for section in ("binaryData", "data"):
+        entries = config_map.get(section)
         for key, value in entries.items() if isinstance(entries, dict) else ():
             try:
-                found[str(key)] = str(value) if part == "data" else decode(base64.b64decode(value))
+                found[str(key)] = (
+                    str(value) if section == "data" else decode(base64.b64decode(value))
+                )
             except (binascii.Error, TypeError, ValueError):
-                continue  # The API server would refuse it, and so it is missing.
+                continue  # The API server would refuse this entry, so it counts as missing.
     return found
 
 
-def named_by(config: object) -> str | None:
+def config_map_name(config: object) -> str | None:
+    """Returns the name of the ConfigMap that an element's config refers to, if any."""
     source = config.get("rulesFrom") if isinstance(config, dict) else None
     name = source.get("configMap") if isinstance(source, dict) else None
     return name if isinstance(name, str) and re.fullmatch(SUBDOMAIN, name) else None
 
 
-def fill_in(config: dict[str, Any], maps: Maps) -> dict[str, Any] | Problem:
-    """Puts the text in place of the reference, so that an edit of it is an edit of the chain."""
-    if (name := named_by(config)) is None or {"file", "text"} & config["rulesFrom"].keys():
+def fill_in(config: dict[str, Any], maps: ConfigMapTexts) -> dict[str, Any] | Problem:
+    """Replaces the reference by the rules, so that editing them counts as editing the chain."""
+    if (name := config_map_name(config)) is None or {"file", "text"} & config["rulesFrom"].keys():
         return config
     source, at = dict(config["rulesFrom"]), ("rulesFrom", "configMap")
     if (entries := maps.get(source.pop("configMap"))) is None:

@@ -10,6 +10,8 @@ from coco.manifests.resolve import Chain, Step
 
 
 class Conflict(NamedTuple):
+    """Chains that cannot all run, and what they disagree about."""
+
     chains: frozenset[str]
     subject: str
 
@@ -28,6 +30,7 @@ def _difference(chain: Chain, step: Step, other_chain: Chain, other: Step) -> st
 
 
 def find_conflict(chains: Iterable[Chain]) -> Conflict | None:
+    """Finds chains that define a shared element differently, or order shared ones in a cycle."""
     first_use: dict[str, tuple[Chain, Step]] = {}
     order: TopologicalSorter[str] = TopologicalSorter()
     ordered_by: dict[tuple[str, str], str] = {}

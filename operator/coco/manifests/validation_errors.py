@@ -1,4 +1,4 @@
-"""Puts pydantic's findings into plain words."""
+"""Turns pydantic's validation errors into problems with readable messages."""
 
 import reprlib
 from collections.abc import Sequence
@@ -15,11 +15,11 @@ _PLAIN = {
 }
 
 
-def field_path(parts: Sequence[str | int]) -> str:
-    return "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in parts).removeprefix(".")
+def field_path(path: Sequence[str | int]) -> str:
+    return "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in path).removeprefix(".")
 
 
-def problems(error: ValidationError, reason: str, *under: str | int) -> list[Problem]:
+def problems(error: ValidationError, reason: str, *prefix: str | int) -> list[Problem]:
     found = []
     for detail in error.errors():
         message = detail["msg"].removeprefix("Value error, ").replace("Input should", "must")
@@ -30,13 +30,13 @@ def problems(error: ValidationError, reason: str, *under: str | int) -> list[Pro
         elif message.startswith("must be") and detail["type"] != "value_error":
             message += f", not {reprlib.repr(detail['input'])}"
         found.append(
-            Problem(reason, message, (*under, *(p for p in detail["loc"] if p != "[key]")))
+            Problem(reason, message, (*prefix, *(p for p in detail["loc"] if p != "[key]")))
         )
     return found
 
 
 def summary(found: Sequence[Problem]) -> Problem:
-    """Several problems as one, short enough for a condition."""
+    """Combines several problems into one that is short enough for a condition."""
     texts = [f"{field_path(p.field)}: {p.message}" if p.field else p.message for p in found[:3]]
     more = f"; and {len(found) - 3} more" if len(found) > 3 else ""
     return Problem(found[0].reason, "; ".join(text[:300] for text in texts) + more)

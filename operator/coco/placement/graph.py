@@ -82,7 +82,7 @@ class Graph:
 
 
 def _fraction(first: FlowSlice, second: FlowSlice, aligned: bool) -> float:
-    """Returns the fraction of a chain's traffic that goes from one slice to one of the next step."""
+    """Returns the fraction of a chain's traffic that goes from one slice to a slice after it."""
     if not aligned:  # A port's replica is chosen by the Service, whatever the bucket.
         return 1 / first.of / second.of
     start = max(first.number / first.of, second.number / second.of)

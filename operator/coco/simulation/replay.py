@@ -1,7 +1,7 @@
 """Replays a load series against the real placer and scaler, in virtual time.
 
-Only the cores are modelled. One that needs more than all of itself loses the excess, evenly from
-all its flows, and has no buffer to tide it over. A new one takes `START_SECONDS`.
+Only the cores are modelled. An overloaded core has no buffer, and drops the excess evenly from all
+its flows. A new core takes `START_SECONDS` to start.
 """
 
 import math
@@ -24,8 +24,8 @@ from coco.scaling.scaler import Scaler
 from coco.scaling.thresholds import Thresholds
 
 START_SECONDS = 5.0
-# The scaler is asked when the load has changed by this much, and when a core passes its threshold.
-_GRAIN = 0.04
+# The scaler runs when the load has changed by this fraction, or a core passes its threshold.
+_LOAD_STEP = 0.04
 
 
 class Point(NamedTuple):
@@ -48,7 +48,7 @@ def _traffic(layout: Layout, mbps: float) -> dict[str, Traffic]:
 
 
 def _lost(allocation: Allocation) -> float:
-    """In MB/s. A chain loses what its worst step does."""
+    """Returns the MB/s that are lost. Each chain loses as much as its worst step does."""
     shed = {core: 1 - 1 / load for core, load in allocation.loads.items() if load > 1}
     worst: dict[str, float] = {}
     for slot, owners in allocation.owners.items() if shed else ():
@@ -69,61 +69,66 @@ class _Replay:
         self._layout, self._budget, self._settings = layout, budget, settings
         self._scaler = Scaler(settings.policy)
         self._paused = paused
-        self._situation = scaler_adapter.scaler_input(layout, budget, paused)
+        self._inputs = scaler_adapter.scaler_input(layout, budget, paused)
         self._high = Thresholds.of(layout.model).high
-        self._least_change = _GRAIN * min(e.wanted.chain.load.mbps for e in layout.chains.values())
-        self._running = Allocation.at_declared_load(
-            self._situation.placed, layout.pools, layout.model
+        self._least_change = _LOAD_STEP * min(
+            e.wanted.chain.load.mbps for e in layout.chains.values()
         )
+        self._running = Allocation.at_declared_load(self._inputs.placed, layout.pools, layout.model)
         self._started_at = -math.inf  # when the last new core is up
         self._steady_since = 0.0
 
     def follow(self, start: Point, end: Point) -> None:
+        """Advances from one point of the series to the next, interpolating the load linearly."""
         slope = (end.mbps - start.mbps) / (end.seconds - start.seconds)
         now = self._steady_since = start.seconds
         while now < end.seconds:
             mbps = max(0, start.mbps + slope * (now - start.seconds))
             busiest = self._tick(now, mbps)
-            pause = max(self._settings.poll_seconds, self._pause(now, mbps, slope, busiest))
+            pause = max(
+                self._settings.poll_seconds, self._seconds_to_next_tick(now, mbps, slope, busiest)
+            )
             later = min(end.seconds, max(now + pause, math.nextafter(now, math.inf)))
             self._account(later - now, mbps + slope * (later - now) / 2, mbps)
             now = later
 
     def _tick(self, now: float, mbps: float) -> float:
-        """Returns the load of the busiest core that is not yet overloaded."""
+        """Runs the scaler once, and returns the load of the busiest core that is not overloaded."""
         traffic = _traffic(self._layout, mbps)
-        outcome = self._scaler.step(now, self._situation, Demand(traffic))
+        outcome = self._scaler.step(now, self._inputs, Demand(traffic))
         if outcome.shares:
             if len(outcome.pools) > len(self._layout.pools):
                 self._started_at = now + START_SECONDS
             self._layout = scaler_adapter.apply(self._layout, outcome)
-            self._situation = scaler_adapter.scaler_input(self._layout, self._budget, self._paused)
+            self._inputs = scaler_adapter.scaler_input(self._layout, self._budget, self._paused)
             self.result.decisions.update(decision.reason for decision in outcome.decisions)
             self._steady_since = now
         allocation = self._scaler.allocation
         assert allocation
         if now < self._started_at:
             allocation = self._running.with_traffic(traffic, {})
-        elif allocation.traffic != traffic:  # A scale-in goes by the peak.
+        elif allocation.traffic != traffic:  # After a scale-in it holds the peak traffic.
             allocation = allocation.with_traffic(traffic, {})
         self._running = allocation
         return max((load for load in allocation.loads.values() if load <= self._high), default=0)
 
-    def _pause(self, now: float, mbps: float, slope: float, busiest: float) -> float:
+    def _seconds_to_next_tick(self, now: float, mbps: float, slope: float, busiest: float) -> float:
+        """Returns how far time can be skipped before the scaler could decide differently."""
         policy = self._settings.policy
-        pauses = [max(_GRAIN * mbps, self._least_change) / abs(slope) if slope else math.inf]
+        pauses = [max(_LOAD_STEP * mbps, self._least_change) / abs(slope) if slope else math.inf]
         if slope > 0 and busiest > 0 and mbps > 0:
             pauses.append(mbps * (self._high / busiest - 1) / slope + self._settings.poll_seconds)
         if now < self._started_at:
             pauses.append(self._started_at - now)
         elif max(self._running.loads.values()) > self._high:
-            # Either it waits out a cooldown, or nothing can be done until the load changes.
+            # The core is in a cooldown, or else nothing can be done until the load changes.
             pauses.append(self._scaler.next_cooldown_end(now) - now)
         if not slope and now - self._steady_since < 2 * policy.quiet_seconds:
             pauses.append(policy.quiet_seconds / 16)
         return min(pauses)
 
     def _account(self, seconds: float, mean: float, first: float) -> None:
+        """Adds an interval to the result, given the load on average and at its start."""
         result, allocation = self.result, self._running
         cores = len(self._layout.pools)
         result.core_seconds += cores * seconds
@@ -138,7 +143,7 @@ class _Replay:
 def simulate(
     requests: Mapping[str, Request], series: Sequence[Point], budget: int | None, settings: Settings
 ) -> Result:
-    """Every chain of the namespace gets the series. Raises NoRoom."""
+    """Applies the series to every chain of one namespace. Raises NoRoom if they do not fit."""
     layout, refused = admit(Layout(), requests, budget, settings)
     for name, problem in refused.items():
         raise NoRoom(f"chain {name}: {problem.message}")

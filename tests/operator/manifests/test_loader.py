@@ -75,7 +75,7 @@ BAD = {
         chain("d", shared("y"), element("own"), shared("z")),
         chain("e", shared("z"), shared("x")),
     ),
-    "defined otherwise at f.yaml:1": text(chain("c"), chain("c", throughput="2MB/s")),
+    "defined differently at f.yaml:1": text(chain("c"), chain("c", throughput="2MB/s")),
     "must be ServiceChain or": CLEAN.replace("kind: ServiceChain", "kind: Servicechain"),
     "apiVersion: must be": CLEAN.replace("v1alpha1", "v1", 1),
     "needs apiVersion and kind": "just words",

@@ -1,4 +1,4 @@
-"""Reads a whole capture ahead of its use, so that a damaged one is refused before anything runs."""
+"""Reads a whole capture before it is used, so that a damaged one is refused at the start."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -9,13 +9,13 @@ from coco_elements.capture import pcap_file
 from coco_elements.capture.link_types import ETHERNET
 
 
-class Survey(NamedTuple):
+class CaptureInfo(NamedTuple):
     frames: int
-    nanoseconds: bool  # its times need them
+    nanoseconds: bool  # whether its timestamps need nanosecond precision
     link_type: int  # Ethernet when it has several
 
 
-def survey(path: Path) -> Survey:
+def scan(path: Path) -> CaptureInfo:
     count, nanoseconds, kinds = 0, False, set()
     try:
         if path.exists() and not path.is_file():
@@ -26,4 +26,4 @@ def survey(path: Path) -> Survey:
     except (OSError, pcap_file.CaptureError) as error:
         cause = f"cannot be read: {error.strerror}" if isinstance(error, OSError) else str(error)
         raise CommandError(BAD_INPUT, Diagnostic(str(path), None, cause)) from None
-    return Survey(count, nanoseconds, kinds.pop() if len(kinds) == 1 else ETHERNET)
+    return CaptureInfo(count, nanoseconds, kinds.pop() if len(kinds) == 1 else ETHERNET)

@@ -1,4 +1,4 @@
-"""Cores' metrics, read through the API server's proxy, and the rates between two readings."""
+"""Scrapes the cores' metrics through the API server's proxy, and computes rates for `coco top`."""
 
 import argparse
 from collections.abc import Sequence
@@ -18,6 +18,8 @@ _AT_ONCE = 8
 
 
 class Scrape(NamedTuple):
+    """One core's metrics at one moment, or why they could not be read."""
+
     node: str | None
     # By the series' name, chain, element and drop reason.
     values: dict[tuple[str, str, str, str], float]
@@ -52,6 +54,7 @@ def _scrape(arguments: argparse.Namespace, pod: dict[str, Any], port: int) -> Sc
 
 
 def take(arguments: argparse.Namespace) -> Scrapes:
+    """Scrapes every core in the selected namespaces."""
     targets = {}
     for pod in kubectl.items(arguments, "pods", _CORES):
         ports = (port for c in pod["spec"]["containers"] for port in c.get("ports", ()))
@@ -63,7 +66,9 @@ def take(arguments: argparse.Namespace) -> Scrapes:
         return dict(zip(targets, found, strict=True))
 
 
-def _core(old: Scrape, new: Scrape, pod: str, chains: Sequence[kubectl.Seen]) -> dict[str, Any]:
+def _core(
+    old: Scrape, new: Scrape, pod: str, chains: Sequence[kubectl.ClusterChain]
+) -> dict[str, Any]:
     if new.get(metric_names.UPTIME) <= old.get(metric_names.UPTIME):  # It has restarted.
         old = Scrape(None, {})
     seconds = new.get(metric_names.UPTIME) - old.get(metric_names.UPTIME) or 1
@@ -95,8 +100,10 @@ def _core(old: Scrape, new: Scrape, pod: str, chains: Sequence[kubectl.Seen]) ->
     return {"node": new.node, "busy": busy, "error": new.error, "stages": stages}
 
 
-def rates(before: Scrapes, after: Scrapes, chains: Sequence[kubectl.Seen]) -> list[dict[str, Any]]:
-    """For the cores of these chains."""
+def rates(
+    before: Scrapes, after: Scrapes, chains: Sequence[kubectl.ClusterChain]
+) -> list[dict[str, Any]]:
+    """Returns the rates between two scrapes, for each core that runs one of these chains."""
     found = []
     for (namespace, name), new in after.items():
         old = before.get((namespace, name), Scrape(None, {}))

@@ -1,4 +1,4 @@
-"""Reads a cluster through the user's own kubectl, so that every way to log in works."""
+"""Reads a cluster through the user's own kubectl, so that every login method works."""
 
 import argparse
 import json
@@ -12,8 +12,8 @@ from coco.api.status import ChainStatus, Condition
 from coco.cli.errors import CANNOT_SERVE, CommandError
 
 
-class Seen(NamedTuple):
-    """A chain as the cluster has it."""
+class ClusterChain(NamedTuple):
+    """A ServiceChain as it was read from the cluster."""
 
     namespace: str
     name: str
@@ -23,23 +23,25 @@ class Seen(NamedTuple):
 
     @property
     def ready(self) -> Condition:
+        """The Ready condition, which is Unknown until the operator has seen this generation."""
         found = self.status.condition("Ready")
         if found and self.status.observed_generation == self.generation:
             return found
-        message = "the operator has not seen this version: is it running, and watching here?"
+        message = "the operator has not seen this version: is it running and watching here?"
         return Condition(type="Ready", status="Unknown", reason="NotObserved", message=message)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("chains", nargs="*", metavar="CHAIN", help="default: all")
-    add("-n", "--namespace", help="default: the context's")
-    add("-A", "--all-namespaces", action="store_true")
-    add("--context", help="of the kubeconfig")
-    add("--kubeconfig", metavar="FILE")
+    add("chains", nargs="*", metavar="CHAIN", help="the chains to show (default: all)")
+    add("-n", "--namespace", help="the namespace (default: that of the context)")
+    add("-A", "--all-namespaces", action="store_true", help="show the chains of all namespaces")
+    add("--context", help="the kubeconfig context to use")
+    add("--kubeconfig", metavar="FILE", help="the kubeconfig file to use")
 
 
 def run(arguments: argparse.Namespace, *words: str) -> str:
+    """Runs kubectl and returns its output, or raises CommandError."""
     given = ((flag, vars(arguments)[flag]) for flag in ("context", "kubeconfig"))
     flags = [f"--{flag}={value}" for flag, value in given if value]
     try:
@@ -62,7 +64,7 @@ def items(arguments: argparse.Namespace, *what: str) -> list[dict[str, Any]]:
     return list(json.loads(run(arguments, "get", *what, *scope, "--output=json"))["items"])
 
 
-def chains(arguments: argparse.Namespace) -> list[Seen]:
+def chains(arguments: argparse.Namespace) -> list[ClusterChain]:
     found = []
     for item in items(arguments, f"servicechains.{GROUP}"):
         metadata = item["metadata"]
@@ -70,10 +72,10 @@ def chains(arguments: argparse.Namespace) -> list[Seen]:
             try:
                 status = ChainStatus.model_validate(item.get("status", {}))
             except ValidationError:
-                text = "the operator is of a later version than this command: upgrade coco-sfc"
+                text = "the operator is newer than this command: upgrade coco-sfc"
                 raise CommandError(CANNOT_SERVE, text) from None
             about = (metadata[key] for key in ("namespace", "name", "generation"))
-            found.append(Seen._make((*about, item["spec"], status)))
+            found.append(ClusterChain._make((*about, item["spec"], status)))
     if missing := sorted(set(arguments.chains) - {chain.name for chain in found}):
         raise CommandError(CANNOT_SERVE, f"there is no ServiceChain {missing[0]} here")
     return found

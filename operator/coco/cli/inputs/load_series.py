@@ -1,4 +1,4 @@
-"""Reads a load series from CSV as people save it: a time, then a value, on each row."""
+"""Reads a load series, with a time and a value on each row, from the common dialects of CSV."""
 
 import contextlib
 import csv
@@ -23,7 +23,7 @@ _NUMBER = r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?"
 
 
 def _number(text: str) -> float | None:
-    # Thousands are taken for such only where a decimal mark or their number leaves no doubt.
+    # A thousands separator is accepted only where it cannot be a decimal mark.
     if re.fullmatch(
         r"[0-9]{1,3}((,[0-9]{3})+\.[0-9]+|(,[0-9]{3}){2,}|(\s[0-9]{3})+(\.[0-9]+)?)", text
     ):
@@ -33,7 +33,7 @@ def _number(text: str) -> float | None:
     return None
 
 
-def _moment(text: str) -> datetime:
+def _parse_datetime(text: str) -> datetime:
     with contextlib.suppress(ValueError):
         return datetime.fromisoformat(text.replace("/", "-").removesuffix(" UTC"))
     for day, clock in product(("%d.%m.%Y", "%d %b %Y"), (" %H:%M:%S", " %H:%M", "")):
@@ -45,17 +45,17 @@ def _moment(text: str) -> datetime:
 def _seconds(text: str, epoch_unit: float) -> float:
     if (number := _number(text)) is not None:
         return number / epoch_unit
-    moment = _moment(text)
+    moment = _parse_datetime(text)
     return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 
 
-def _unit(first: str, title: str) -> float:
-    """How many of the times' unit make a second, by the first of them and by its column's title."""
+def _unit(first: str, header: str) -> float:
+    """Returns the time units in a second, judging by the first time and its column's header."""
     number = _number(first) or 0
-    if re.match("(?i)date|time", title) and 30_000 < number < 70_000:
+    if re.match("(?i)date|time", header) and 30_000 < number < 70_000:
         message = f"the time {first} looks like a spreadsheet's day number: format the column"
         raise ValueError(f"{message} like 2026-07-01 12:30:00, or call it seconds")
-    # Since 1970, as Grafana and others export it: in nano-, micro- or milliseconds.
+    # Grafana and others export Unix time in nanoseconds, microseconds or milliseconds.
     return next((unit for unit in (1e9, 1e6, 1e3) if number >= 1e8 * unit), 1)
 
 
@@ -74,7 +74,7 @@ def _mbps(text: str) -> float:
 
 def _rows(text: str) -> Iterator[tuple[int, list[str]]]:
     lines = io.StringIO(text, newline=None)
-    # Titles can hold any mark, so it goes by a row of figures.
+    # The delimiter is taken from a row of numbers, since headers can contain any character.
     head = [
         line for line in islice(lines, 2 * _MOST_HEADER_ROWS) if _FIGURE.match(line.strip('" '))
     ]
@@ -96,7 +96,7 @@ def _rows(text: str) -> Iterator[tuple[int, list[str]]]:
 
 
 def _is_heading(cells: list[str]) -> bool:
-    """A title or a header, as opposed to a row with a mistake in it."""
+    """Tells a title or a header from a data row, even one with an error in it."""
     if not any(cells[1:]):
         return (
             _number(cells[0]) is None and not _DATE.match(cells[0]) and not cells[0][:1].isdigit()
@@ -105,16 +105,16 @@ def _is_heading(cells: list[str]) -> bool:
 
 
 def read(data: bytes) -> list[Point]:
-    """Raises SyntaxProblem. Two rows with one time make a step."""
+    """Returns the series, or raises ParseError. Two rows with the same time make a step change."""
     points: list[Point] = []
-    columns, headings, swapped, title, unit = 0, 0, False, "", 1.0
+    columns, headings, swapped, header, unit = 0, 0, False, "", 1.0
     for line, cells in _rows(documents.decode(data)):
         if not points and headings < _MOST_HEADER_ROWS and _is_heading(cells):
             headings += 1
             if any(cells[1:]):
                 columns = len(cells)
                 swapped |= bool(_TIME.match(cells[1]) and not _TIME.match(cells[0]))
-                title = title or cells[swapped]
+                header = header or cells[swapped]
             continue
         columns = columns or len(cells)
         try:
@@ -124,7 +124,7 @@ def read(data: bytes) -> list[Point]:
             if not points and any(map(_DATE.match, cells[:2])):
                 swapped = not _DATE.match(cells[0])
             time, value = cells[1::-1] if swapped else cells[:2]
-            unit = unit if points else _unit(time, title)
+            unit = unit if points else _unit(time, header)
             points.append(Point(_seconds(time, unit), _mbps(value)))
             if len(points) > 1 and points[-1].seconds < points[-2].seconds:
                 raise ValueError(f"the time {time} is before that of the row above")

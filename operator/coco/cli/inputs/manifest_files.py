@@ -34,6 +34,7 @@ def _files(names: Sequence[str], diagnostics: list[Diagnostic]) -> Iterator[tupl
 
 
 def read_manifests(names: Sequence[str], need_chains: bool = True) -> Manifests:
+    """Loads the manifests, or raises CommandError with every error that was found."""
     unreadable: list[Diagnostic] = []
     found = loader.load(_files(names, unreadable))
     if diagnostics := unreadable or found.diagnostics:

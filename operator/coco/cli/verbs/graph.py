@@ -12,17 +12,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    chains, lanes, routes = kubectl.chains(arguments), {}, []
+    chains, core_rows, routes = kubectl.chains(arguments), {}, []
     for chain in chains:
         shared = {element["name"] for element in chain.spec["elements"] if element.get("shared")}
-        steps: dict[str, dict[chain_graph.Stop, None]] = {}
+        steps: dict[str, dict[chain_graph.ReplicaBox, None]] = {}
         for replica in chain.status.elements or ():
-            lane = f"{chain.namespace}/{replica.core}" if arguments.all_namespaces else replica.core
-            lanes[lane] = chain_graph.Lane(lane, replica.node or "not scheduled")
-            title = replica.name if replica.name in shared else f"{chain.name}/{replica.name}"
-            steps.setdefault(replica.name, {})[chain_graph.Stop(lane, title)] = None
+            row = f"{chain.namespace}/{replica.core}" if arguments.all_namespaces else replica.core
+            core_rows[row] = chain_graph.CoreRow(row, replica.node or "not scheduled")
+            label = replica.name if replica.name in shared else f"{chain.name}/{replica.name}"
+            steps.setdefault(replica.name, {})[chain_graph.ReplicaBox(row, label)] = None
         routes.append(chain_graph.Route(chain.name, [list(step) for step in steps.values()]))
     ready = sum(chain.ready.status == "True" for chain in chains)
     print(
-        chain_graph.draw(f"{ready} of {len(chains)} chains are Ready", list(lanes.values()), routes)
+        chain_graph.draw(
+            f"{ready} of {len(chains)} chains are Ready", list(core_rows.values()), routes
+        )
     )

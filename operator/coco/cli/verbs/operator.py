@@ -21,27 +21,64 @@ def _peers(text: str) -> list[dict[str, Any]]:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--namespace", default="coco-system", help="the operator's own, where it keeps its key")
-    add("--image", required=True, help="of core pods, for chains that name none")
-    add("--image-pull-policy", choices=["Always", "IfNotPresent", "Never"], default="IfNotPresent")
-    add("--max-cores", type=flags.number(int, 1), default=64, help="for each namespace")
-    add("--core-memory", type=flags.number(int, 256), default=512, metavar="MIB")
-    add("--health-address", metavar="ADDRESS", help="serve /healthz and /metrics on its port 8080")
+    add("--namespace", default="coco-system", help="the namespace for its Lease and its key")
+    add("--image", required=True, help="the core pods' image, for chains that name none")
+    add(
+        "--image-pull-policy",
+        choices=["Always", "IfNotPresent", "Never"],
+        default="IfNotPresent",
+        help="the core pods' imagePullPolicy",
+    )
+    add(
+        "--max-cores",
+        type=flags.number(int, 1),
+        default=64,
+        help="the most cores for each namespace",
+    )
+    add(
+        "--core-memory",
+        type=flags.number(int, 256),
+        default=512,
+        metavar="MIB",
+        help="a core pod's memory limit for each of its CPUs",
+    )
+    add(
+        "--health-address",
+        metavar="ADDRESS",
+        help="serve /healthz and /metrics on port 8080 of this address",
+    )
     add("--log-level", choices=["debug", "info", "warning", "error"], default="info")
     add("--log-format", choices=["text", "json"], default="text")
     add("--identity", help="its name in the Lease (default: the host's name and the process id)")
-    add("--watch", action="append", default=[], metavar="NAMESPACE", help="default: all")
-    add("--allow-image", action="append", default=[], metavar="PATTERN", help="default: all")
-    add("--no-network-policy", action="store_true", help="make none for core pods")
-    add("--metrics-from", type=_peers, metavar="JSON", help="that policy's peers for metrics")
+    add(
+        "--watch",
+        action="append",
+        default=[],
+        metavar="NAMESPACE",
+        help="watch this namespace; may be repeated (default: all)",
+    )
+    add(
+        "--allow-image",
+        action="append",
+        default=[],
+        metavar="PATTERN",
+        help="allow chains to name images that match; may be repeated (default: all)",
+    )
+    add("--no-network-policy", action="store_true", help="create no NetworkPolicy for core pods")
+    add(
+        "--metrics-from",
+        type=_peers,
+        metavar="JSON",
+        help="the NetworkPolicy peers that may read the cores' metrics (default: anyone)",
+    )
     flags.add_headroom(parser)
     flags.add_policy(parser)
-    flags.add_trust(parser)
+    flags.add_trust_profiles(parser)
     flags.add_prometheus(parser)
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from coco.kube import operator  # Only this verb pays for loading the Kubernetes client.
+    from coco.kube import operator  # The Kubernetes client is slow to import.
     from coco.kube.options import Options
 
     log_format.start(arguments.log_level, arguments.log_format)

@@ -16,31 +16,36 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_manifests(parser, "svg")
     flags.add_placement(parser)
     add = parser.add_argument
-    add("--strategy", choices=["coco", "greedy", "random"], default="coco")
-    add("--seed", type=int, default=0, help="of the random strategy")
+    add(
+        "--strategy",
+        choices=["coco", "greedy", "random"],
+        default="coco",
+        help="the placer, or one of the paper's two baselines",
+    )
+    add("--seed", type=int, default=0, help="the seed of the random strategy")
     add(
         "--time-limit",
         type=flags.number(float, 0.01),
         default=10,
         metavar="S",
-        help="the solver's seconds for each namespace (default 10)",
+        help="the seconds that the solver may take for each namespace (default 10)",
     )
     add(
         "--hop-delay",
         type=flags.number(float, 0, 1000),
         default=1,
         metavar="MS",
-        help="of a hop between cores, for delayed bytes (default 1, as in the paper)",
+        help="the delay of a hop between cores, for delayed bytes (default 1, as in the paper)",
     )
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    # Only this verb pays for loading the solver.
+    # The solver is slow to import, so the other verbs do not load it.
     from coco.cli.views import plan_report, solver_progress
     from coco.placement import placer
     from coco.placement.solver.time_limit import TimeLimit
 
-    model, report = flags.cost_model(arguments), plan_report.Report(arguments.hop_delay / 1000)
+    model, report = flags.cost_model(arguments), plan_report.PlanReport(arguments.hop_delay / 1000)
     for namespace, requests in sorted(read_manifests(arguments.files).requests.items()):
         chains = [request.chain for request in requests.values() if request.chain]
         try:

@@ -72,7 +72,7 @@ def execute(arguments: argparse.Namespace) -> None:
     config, terms = _config(kind, arguments.config), list(fit.TERMS)
     sources = [GeneratorPlan(packet_size=size, flows=arguments.flows) for size in measure.SIZES]
     if arguments.pcap:
-        if not captures.survey(arguments.pcap).frames:
+        if not captures.scan(arguments.pcap).frames:
             raise CommandError(BAD_INPUT, f"{arguments.pcap} has no packets")
         # With one mix of sizes, the cost of bytes cannot be told from that of packets.
         sources, terms = [GeneratorPlan(capture=str(arguments.pcap.resolve()))], terms[:1]

@@ -18,24 +18,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_manifests(parser)
     flags.add_placement(parser)
     flags.add_policy(parser)
-    flags.add_trust(parser)
+    flags.add_trust_profiles(parser)
     add = parser.add_argument
     add("--pcap", type=Path, metavar="IN", help="feed this capture to the first chain, then stop")
     add("--out", type=Path, metavar="OUT", help="write what leaves that chain to this pcap file")
-    add("--duration", type=flags.number(float, 0), metavar="S", help="stop after so long")
+    add("--duration", type=flags.number(float, 0), metavar="S", help="stop after this many seconds")
     add("--records", type=Path, metavar="FILE", help="add flow records and alerts to this file")
     add(
         "--listen",
         type=ipaddress.ip_address,
         default="127.0.0.1",
         metavar="ADDRESS",
-        help="of the VXLAN and NSH ports (default 127.0.0.1)",
+        help="the address that VXLAN and NSH ports listen on (default 127.0.0.1)",
     )
     add(
         "--port",
         type=flags.number(int, 1, 65534),
         default=20000,
-        help="those ports get the first free UDP ports from here on (default 20000)",
+        help="the first UDP port to try for VXLAN and NSH ports (default 20000)",
     )
 
 
@@ -53,14 +53,15 @@ def _check_writable(path: Path, source: Path | None) -> None:
 
 
 def _use_capture(found: Manifests, source: Path, target: Path | None) -> None:
+    """Replaces the first chain's ports with ones that read and write capture files."""
     requests = next(iter(found.requests.values()))
     name, request = next(iter(requests.items()))
     assert request.chain
-    survey = captures.survey(source)
+    capture = captures.scan(source)
     writer = PcapPlan(
         write=str(target.resolve()) if target else None,
-        nanoseconds=survey.nanoseconds,
-        link_type=survey.link_type,
+        nanoseconds=capture.nanoseconds,
+        link_type=capture.link_type,
     )
     reader = port_step(INGRESS, PcapPlan(read=str(source.resolve())))
     steps = reader, *request.chain.steps[1:-1], port_step(EGRESS, writer)
@@ -68,7 +69,7 @@ def _use_capture(found: Manifests, source: Path, target: Path | None) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from coco.cli.views import live_run  # Only this verb pays for loading the loop.
+    from coco.cli.views import live_run  # The control loop is slow to import.
 
     if arguments.out and not arguments.pcap:
         raise CommandError(BAD_INPUT, "--out needs --pcap")

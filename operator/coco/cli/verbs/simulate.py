@@ -17,7 +17,7 @@ from coco.placement.cost_model import NoRoom
 from coco.scaling.events import PUSH_ASIDE, SCALE_IN, SCALE_OUT
 from coco.simulation.replay import Point, simulate
 
-# Far past any real core count, and a sure sign of a series that is not in MB/s.
+# This is far more than any cluster's cores carry, so a series above it cannot be in MB/s.
 _MOST_MBPS = 25_000
 
 
@@ -33,13 +33,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_placement(parser)
     flags.add_policy(parser)
     add = parser.add_argument
-    add("--load", type=Path, required=True, metavar="CSV", help="rows of a time and MB/s")
+    add("--load", type=Path, required=True, metavar="CSV", help="a time and MB/s on each row")
     add("--peak", type=_rate, metavar="RATE", help="rescale the series to this highest value")
     add(
         "--policy",
         choices=["coco", "scale-out"],
         default="coco",
-        help="scale-out: always a replica on a new core",
+        help="the scaling policy; scale-out always puts a replica on a new core",
     )
 
 
@@ -55,6 +55,7 @@ def _series(path: Path) -> list[Point]:
 
 
 def _scaled(series: list[Point], peak: str | None, sizes: set[int]) -> list[Point]:
+    """Rescales the series so that its highest value is `peak`, if that is given."""
     highest = max(point.mbps for point in series)
     peaks = {parse_rate(peak, size).mbps for size in sizes} if peak else {highest}
     if len(peaks) > 1:

@@ -13,16 +13,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_output(parser)
 
 
-def _lines(chain: kubectl.Seen) -> Iterator[str]:
+def _lines(chain: kubectl.ClusterChain) -> Iterator[str]:
     ready, status = chain.ready, chain.status
     verdict = "Ready" if ready.status == "True" else f"not Ready: {ready.reason}: {ready.message}"
     yield f"{chain.namespace}/{chain.name} ({chain.spec['throughput']}): {verdict}"
     for condition in status.conditions or ():
-        if condition.status == "False" and condition.type not in (
-            "Ready",
-            "Reconciling",
-            "Stalled",
-        ):
+        repeats_ready = condition.type in ("Ready", "Reconciling", "Stalled")
+        if condition.status == "False" and not repeats_ready:
             yield f"not {condition.type}: {condition.reason}: {condition.message}"
     for side, endpoint in (("ingress", status.ingress), ("egress", status.egress)):
         if endpoint:
@@ -38,8 +35,9 @@ def execute(arguments: argparse.Namespace) -> None:
                 "namespace": chain.namespace,
                 "name": chain.name,
                 "ready": chain.ready.status == "True",
+                "reason": chain.ready.reason,
+                "message": chain.ready.message,
             }
-            | {"reason": chain.ready.reason, "message": chain.ready.message}
             | chain.status.model_dump(exclude_none=True)
             for chain in chains
         ]

@@ -19,12 +19,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     kubectl.add_arguments(parser)
     flags.add_output(parser)
     add = parser.add_argument
-    add("--interval", type=flags.number(float, 0.1), default=2, metavar="S", help="default 2")
-    add("--once", action="store_true", help="print one reading, as when not on a terminal")
+    add(
+        "--interval",
+        type=flags.number(float, 0.1),
+        default=2,
+        metavar="S",
+        help="the seconds between readings (default 2)",
+    )
+    add(
+        "--once",
+        action="store_true",
+        help="print one reading and exit, as it does when the output is not a terminal",
+    )
 
 
 def _readings(arguments: argparse.Namespace) -> Iterator[list[dict[str, Any]]]:
-    from coco.cli.inputs import core_metrics  # Only this verb pays for loading the parser.
+    from coco.cli.inputs import core_metrics  # The metrics parser is slow to import.
 
     before = core_metrics.take(arguments)
     while True:

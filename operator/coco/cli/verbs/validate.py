@@ -1,4 +1,4 @@
-"""Check manifests for what the cluster would refuse or stall."""
+"""Check manifests for errors, without a cluster."""
 
 import argparse
 
@@ -19,7 +19,7 @@ def execute(arguments: argparse.Namespace) -> None:
     for namespace, requests in found.requests.items():
         try:
             graph.build((r.chain for r in requests.values() if r.chain), CostModel())
-        except NoRoom as error:  # No budget would do for it.
+        except NoRoom as error:  # The chain would not fit any number of cores.
             raise CommandError(CANNOT_SERVE, f"namespace {namespace}: {error}") from None
     chains = sum(map(len, found.requests.values()))
     if arguments.output == "json":

@@ -1,4 +1,4 @@
-"""Chains laid over their cores, as SVG. A core is a row, and a chain runs from left to right."""
+"""Draws chains over their cores as SVG. Each core is a row, and chains run from left to right."""
 
 import re
 from collections.abc import Sequence
@@ -12,25 +12,27 @@ _MARGIN, _GAP, _LINE, _BOX, _LETTER = 16, 26, 36, 24, 7
 _LONGEST_NAME = 36
 
 
-class Lane(NamedTuple):
-    """A core."""
+class CoreRow(NamedTuple):
+    """The row of one core."""
 
     name: str
     note: str
     fill: float | None = None  # how much of it is reserved
 
 
-class Stop(NamedTuple):
-    """An element or a port on one core. Chains that share it have equal stops."""
+class ReplicaBox(NamedTuple):
+    """The box of an element or a port on one core. Chains that share it have equal boxes."""
 
-    lane: str
-    title: str
+    row: str
+    label: str
     is_port: bool = False
 
 
 class Route(NamedTuple):
+    """A chain's path through the boxes."""
+
     name: str
-    steps: Sequence[Sequence[Stop]]  # the replicas of each
+    steps: Sequence[Sequence[ReplicaBox]]  # the replicas of each step
 
 
 def _add(parent: Element, tag: str, text: str | None = None, **attributes: object) -> Element:
@@ -45,15 +47,15 @@ def _short(name: str) -> str:
     return name if len(name) <= _LONGEST_NAME else f"…{name[1 - _LONGEST_NAME :]}"
 
 
-def _columns(routes: Sequence[Route]) -> dict[Stop, int]:
-    """Each stop is to the right of all that lead to it."""
-    found = {stop: 0 for route in routes for step in route.steps for stop in step}
+def _columns(routes: Sequence[Route]) -> dict[ReplicaBox, int]:
+    """Assigns each box a column to the right of all the boxes that lead to it."""
+    found = {replica: 0 for route in routes for step in route.steps for replica in step}
     for _ in range(len(found)):
         before = dict(found)
         for route in routes:
             least = 0
             for step in route.steps:
-                least = max([least, *(found[stop] for stop in step)])
+                least = max([least, *(found[replica] for replica in step)])
                 found.update(dict.fromkeys(step, least))
                 least += 1
         if found == before:
@@ -61,37 +63,42 @@ def _columns(routes: Sequence[Route]) -> dict[Stop, int]:
     return found
 
 
-def _lines(routes: Sequence[Route], columns: dict[Stop, int]) -> dict[Stop, int]:
-    """Within a core each chain keeps to one line, which it shares only if they do not overlap."""
-    found: dict[Stop, int] = {}
+def _lines(routes: Sequence[Route], columns: dict[ReplicaBox, int]) -> dict[ReplicaBox, int]:
+    """Assigns each box a line within its core's row.
+
+    A chain keeps to one line, and shares it only with chains whose columns do not overlap its own.
+    """
+    found: dict[ReplicaBox, int] = {}
     taken: dict[tuple[str, int], set[int]] = {}
     for route in routes:
-        stops = [stop for step in route.steps for stop in step]
-        for lane in dict.fromkeys(stop.lane for stop in stops):
-            if new := [stop for stop in stops if stop.lane == lane and stop not in found]:
+        replicas = [replica for step in route.steps for replica in step]
+        for row in dict.fromkeys(replica.row for replica in replicas):
+            if new := [
+                replica for replica in replicas if replica.row == row and replica not in found
+            ]:
                 span = range(columns[new[0]], columns[new[-1]] + 1)
                 line = 0
-                while not taken.setdefault((lane, line), set()).isdisjoint(span):
+                while not taken.setdefault((row, line), set()).isdisjoint(span):
                     line += 1
-                taken[lane, line].update(span)
+                taken[row, line].update(span)
                 found.update(dict.fromkeys(new, line))
     return found
 
 
-def _draw_lane(svg: Element, lane: Lane, top: int, width: int, height: int) -> None:
+def _draw_core_row(svg: Element, row: CoreRow, top: int, width: int, height: int) -> None:
     group, left = _add(svg, "g"), 2 * _MARGIN - 6
     _add(group, "rect", x=_MARGIN, y=top, width=width, height=height, rx=6, fill=_PANEL)
-    _add(group, "text", _short(lane.name), x=left, y=top + 18, font_weight="bold", fill=_INK)
-    _add(group, "text", _short(lane.note), x=left, y=top + 33, fill=_FAINT)
-    for part, colour in ((1, "#cbd2d9"), (lane.fill, _FAINT)) if lane.fill is not None else ():
-        _add(group, "rect", x=left, y=top + 39, width=round(80 * part), height=4, fill=colour)
+    _add(group, "text", _short(row.name), x=left, y=top + 18, font_weight="bold", fill=_INK)
+    _add(group, "text", _short(row.note), x=left, y=top + 33, fill=_FAINT)
+    for fraction, colour in ((1, "#cbd2d9"), (row.fill, _FAINT)) if row.fill is not None else ():
+        _add(group, "rect", x=left, y=top + 39, width=round(80 * fraction), height=4, fill=colour)
 
 
-def draw(heading: str, lanes: Sequence[Lane], routes: Sequence[Route]) -> str:
+def draw(heading: str, core_rows: Sequence[CoreRow], routes: Sequence[Route]) -> str:
     columns = _columns(routes)
     lines = _lines(routes, columns)
-    box = _LETTER * max((len(_short(stop.title)) for stop in columns), default=0) + 16
-    names = [len(_short(text)) for lane in lanes for text in lane[:2]]
+    box = _LETTER * max((len(_short(replica.label)) for replica in columns), default=0) + 16
+    names = [len(_short(text)) for row in core_rows for text in row[:2]]
     left = _LETTER * max([12, *names]) + 3 * _MARGIN
     width = left + (max(columns.values(), default=0) + 1) * (box + _GAP) - _GAP + 2 * _MARGIN
     width = max(width, _LETTER * len(heading) + 4 * _MARGIN)
@@ -102,37 +109,40 @@ def draw(heading: str, lanes: Sequence[Lane], routes: Sequence[Route]) -> str:
     legend = "A dashed hop crosses cores. A round box is a port."
     _add(svg, "text", legend, x=_MARGIN, y=42, fill=_FAINT)
     width = max(width, _LETTER * len(legend) + 4 * _MARGIN)
-    depths = dict.fromkeys((lane.name for lane in lanes), 1)
-    for stop, line in lines.items():
-        depths[stop.lane] = max(depths[stop.lane], line + 1)
+    depths = dict.fromkeys((row.name for row in core_rows), 1)
+    for replica, line in lines.items():
+        depths[replica.row] = max(depths[replica.row], line + 1)
     top, tops = 54, {}
-    for lane in lanes:
-        tops[lane.name], height = top, depths[lane.name] * _LINE + 14
-        _draw_lane(svg, lane, top, width - 2 * _MARGIN, height)
+    for row in core_rows:
+        tops[row.name], height = top, depths[row.name] * _LINE + 14
+        _draw_core_row(svg, row, top, width - 2 * _MARGIN, height)
         top += height + 8
     places = {
-        stop: (left + column * (box + _GAP), tops[stop.lane] + 7 + lines[stop] * _LINE + _LINE // 2)
-        for stop, column in columns.items()
+        replica: (
+            left + column * (box + _GAP),
+            tops[replica.row] + 7 + lines[replica] * _LINE + _LINE // 2,
+        )
+        for replica, column in columns.items()
     }
-    colours: dict[Stop, str] = {}
+    colours: dict[ReplicaBox, str] = {}
     for route, colour in zip(routes, cycle(_COLOURS)):
         group = _add(svg, "g", fill="none", stroke=colour, stroke_width=2)
         _add(group, "title", route.name)
         for before, step in zip(((), *route.steps), route.steps, strict=False):
-            colours |= {stop: _INK if stop in colours else colour for stop in step}
+            colours |= {replica: _INK if replica in colours else colour for replica in step}
             for start, end in ((start, end) for start in before for end in step):
                 (x, y), (to_x, to_y) = places[start], places[end]
                 middle = to_x - _GAP // 2
                 path = f"M{x + box},{y} H{to_x - _GAP} C{middle},{y} {middle},{to_y} {to_x},{to_y}"
-                dashes = "none" if start.lane == end.lane else "5 3"
+                dashes = "none" if start.row == end.row else "5 3"
                 _add(group, "path", d=path, stroke_dasharray=dashes)
-    for stop, (x, y) in places.items():
-        group, corner = _add(svg, "g"), _BOX // 2 if stop.is_port else 3
-        _add(group, "title", stop.title)
+    for replica, (x, y) in places.items():
+        group, corner = _add(svg, "g"), _BOX // 2 if replica.is_port else 3
+        _add(group, "title", replica.label)
         shape = {"x": x, "y": y - _BOX // 2, "width": box, "height": _BOX, "rx": corner}
-        _add(group, "rect", None, **shape, fill="white", stroke=colours[stop], stroke_width=1.5)
+        _add(group, "rect", None, **shape, fill="white", stroke=colours[replica], stroke_width=1.5)
         centre = {"x": x + box // 2, "y": y + 4, "text_anchor": "middle"}
-        _add(group, "text", _short(stop.title), **centre, fill=_INK)
+        _add(group, "text", _short(replica.label), **centre, fill=_INK)
     size = {"width": str(width), "height": str(top + 8), "viewBox": f"0 0 {width} {top + 8}"}
     svg.attrib |= size | {"font-family": "DejaVu Sans Mono, monospace", "font-size": "11.5"}
     return tostring(svg, "unicode")

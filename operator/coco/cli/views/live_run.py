@@ -32,6 +32,7 @@ def as_json(totals: Totals) -> dict[str, object]:
 
 
 def overall(totals: Mapping[str, Totals], first_only: bool) -> Totals:
+    """Sums the totals of all chains, or takes those of the first."""
     found = Totals()
     for chain in list(totals.values())[: 1 if first_only else None]:
         found.add(chain)
@@ -39,7 +40,7 @@ def overall(totals: Mapping[str, Totals], first_only: bool) -> Totals:
 
 
 class _Rates:
-    """Turns reports into rates since the last time that it was asked."""
+    """Turns the cores' reports into rates since the previous call."""
 
     def __init__(self, run: Run) -> None:
         self._run = run
@@ -63,7 +64,7 @@ class _Rates:
                 table.add_row(
                     core,
                     cpu_list(report.cpus),
-                    self._run.title(namespace, name),
+                    self._run.display_name(namespace, name),
                     step.removeprefix(":"),
                     f"{(stage.packets - old.packets) / seconds / 1e3:,.1f}",
                     f"{(stage.bytes - old.bytes) / seconds / 1e6:,.1f}",
@@ -105,7 +106,7 @@ def _stages(run: Run, namespace: str, core: str) -> list[tuple[str, str]]:
     ]
 
 
-def _introduce(run: Run, console: Console) -> None:
+def _print_placement(run: Run, console: Console) -> None:
     for namespace, loop in run.loops.items():
         for core, report in sorted(loop.cores.reports.items()):
             names = ", ".join(
@@ -117,7 +118,9 @@ def _introduce(run: Run, console: Console) -> None:
             for side, endpoint in (("ingress", status.ingress), ("egress", status.egress)):
                 if endpoint:
                     where = f"{endpoint.address} port {endpoint.port}"
-                    console.print(f"{run.title(namespace, name)}:{side} takes packets on {where}")
+                    console.print(
+                        f"{run.display_name(namespace, name)}:{side} takes packets on {where}"
+                    )
     if max(run.cpus.used.values()) > 1:
         console.print("There are more cores than CPUs here, so some cores share one.")
 
@@ -128,8 +131,8 @@ async def _follow(run: Run, console: Console, stop: asyncio.Event, seconds: floa
     with Live(console=console, auto_refresh=False) as live:
         while not stop.is_set() and not run.exhausted and now < end:
             pause = await run.step()
-            for news in run.news():
-                console.print(news)
+            for event in run.new_events():
+                console.print(event)
             if (now := time.monotonic()) - shown >= 1:
                 shown = now
                 live.update(rates.table(), refresh=True)
@@ -156,7 +159,7 @@ async def _run(found: Manifests, arguments: argparse.Namespace) -> dict[str, Tot
         await run.until_ready()
         for number in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(number, stop.set)
-        _introduce(run, console)
+        _print_placement(run, console)
         await _follow(run, console, stop, arguments.duration)
         return await run.drain()
 

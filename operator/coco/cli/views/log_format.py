@@ -1,4 +1,4 @@
-"""The operator's log: one line for each record, whatever users' strings hold."""
+"""Formats the operator's log as text or JSON. A user's string cannot start a new line in it."""
 
 import json
 import logging

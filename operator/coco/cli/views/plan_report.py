@@ -1,4 +1,4 @@
-"""Placements as JSON, as tables and as a picture."""
+"""Shows the result of `coco plan` as JSON, as tables or as SVG."""
 
 import math
 from collections import defaultdict
@@ -12,7 +12,9 @@ from coco.placement.placer import Placement
 from coco.placement.problem import Core, PlacementProblem, members
 
 
-class Report:
+class PlanReport:
+    """Collects the placements of several namespaces, and numbers their cores."""
+
     def __init__(self, delay_seconds: float) -> None:
         self._delay = delay_seconds
         self._placements: list[Placement] = []
@@ -37,19 +39,19 @@ class Report:
                 "ports": [node.instance for node in nodes if node.is_port],
             }
             self._cores.append(core)
-        stops = [
-            chain_graph.Stop(names[core], node.instance, node.is_port)
+        replica_boxes = [
+            chain_graph.ReplicaBox(names[core], node.instance, node.is_port)
             for node, core in zip(graph.nodes, found.cores, strict=True)
         ]
         for edge in graph.crossing(found.cores):
-            start, end = (stops[i] for i in edge[:2][:: -1 if edge.backward else 1])
-            hop = {"from": start.title, "to": end.title, "fromCore": start.lane, "toCore": end.lane}
+            start, end = (replica_boxes[i] for i in edge[:2][:: -1 if edge.backward else 1])
+            hop = {"from": start.label, "to": end.label, "fromCore": start.row, "toCore": end.row}
             delayed = self._delayed(edge.mbps)
             self._hops.append(hop | {"MBps": round(edge.mbps, 6), "delayedBytes": delayed})
-        replicas: dict[tuple[str, str], dict[chain_graph.Stop, None]] = defaultdict(dict)
-        for node, stop in zip(graph.nodes, stops, strict=True):
-            for part in node.slices:
-                replicas[part.chain, node.step][stop] = None
+        replicas: dict[tuple[str, str], dict[chain_graph.ReplicaBox, None]] = defaultdict(dict)
+        for node, replica_box in zip(graph.nodes, replica_boxes, strict=True):
+            for flow_slice in node.slices:
+                replicas[flow_slice.chain, node.step][replica_box] = None
         for chain in sorted(chains, key=lambda chain: chain.name):
             steps = [list(replicas[chain.name, step.name]) for step in chain.steps]
             self._routes.append(chain_graph.Route(chain.name, [step for step in steps if step]))
@@ -66,11 +68,11 @@ class Report:
         }
 
     def as_svg(self) -> str:
-        lanes = [
-            chain_graph.Lane(core["name"], f"{core['namespace']}, {_load(core)}", _fill(core))
+        core_rows = [
+            chain_graph.CoreRow(core["name"], f"{core['namespace']}, {_load(core)}", _fill(core))
             for core in self._cores
         ]
-        return chain_graph.draw(self._verdict(), lanes, self._routes)
+        return chain_graph.draw(self._summary(), core_rows, self._routes)
 
     def print_tables(self) -> None:
         rows: list[Sequence[str]] = [
@@ -91,13 +93,13 @@ class Report:
             print()
             terminal.print_table(("HOP", "CORES", ">MB/S", ">DELAYED BYTES"), rows)
         delayed = self.as_json()["delayedBytes"]
-        print(f"\n{self._verdict()}: {delayed:,} delayed bytes at {self._delay * 1000:g} ms a hop")
+        print(f"\n{self._summary()}: {delayed:,} delayed bytes at {self._delay * 1000:g} ms a hop")
 
     def _delayed(self, mbps: float) -> int:
-        """The paper's equation 1."""
+        """Returns the delayed bytes of this traffic, by the paper's equation 1."""
         return round(mbps * 1e6 * self._delay)
 
-    def _verdict(self) -> str:
+    def _summary(self) -> str:
         plan = self.as_json()
         bound = f"the optimum is at least {plan['lowerBoundMBps']:.8g} MB/s"
         sure = "optimal" if plan["optimal"] else bound

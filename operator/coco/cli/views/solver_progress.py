@@ -1,4 +1,4 @@
-"""Tells on standard error how a solve is going, once it has taken a while."""
+"""Shows the solver's progress on standard error, once a solve has taken a second."""
 
 import contextlib
 import threading
@@ -20,7 +20,7 @@ def _line(name: str, latest: Progress, seconds: float) -> str:
 
 @contextlib.contextmanager
 def shown(name: str) -> Iterator[Callable[[Progress], None]]:
-    """A thread prints, since the solver can be silent for seconds."""
+    """Yields a listener for progress. A thread prints it, since HiGHS can be silent for seconds."""
     console, latest = terminal.console(stderr=True), [Progress("starting", None, 0)]
     done, started = threading.Event(), time.monotonic()
 

@@ -9,7 +9,7 @@ from rich.table import Table
 
 
 def printable(text: str) -> str:
-    """A user's string can then neither start a line nor steer a terminal."""
+    """Escapes control characters, so a user's string cannot add lines or control the terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
@@ -18,7 +18,7 @@ def print_json(value: object) -> None:
 
 
 def console(stderr: bool = False) -> Console:
-    """Users' names stay text, and output to a file is not folded."""
+    """Returns a console that interprets no markup, and uses long lines when writing to a file."""
     terminal = (sys.stderr if stderr else sys.stdout).isatty()
     return Console(
         stderr=stderr, markup=False, emoji=False, highlight=False, width=None if terminal else 200
@@ -33,7 +33,7 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 
 
 def table(*headers: str) -> Table:
-    """A header that starts with > is for a column of numbers."""
+    """Returns an empty table. A header that starts with > makes its column right-aligned."""
     found = Table(box=None, pad_edge=False, header_style="bold")
     for header in headers:
         justify = "right" if header.startswith(">") else "left"

@@ -1,4 +1,4 @@
-"""Requests to the API server as plain JSON, each with a time limit."""
+"""Sends requests to the API server as plain JSON, with time limits and retries."""
 
 import asyncio
 import json
@@ -16,19 +16,21 @@ Object = dict[str, Any]
 MANAGED_BY = {"app.kubernetes.io/managed-by": "coco-sfc"}
 _TIMEOUT_SECONDS = 20
 _ATTEMPTS = 3
-# Fewer than the client has connections, so that a Lease's renewal never waits for one.
+# This is fewer than the client's connections, so renewing the Lease never waits for one.
 _MOST_AT_ONCE = 32
 _METADATA = "application/json;as=PartialObjectMetadataList;g=meta.k8s.io;v=v1"
 
 
 class Kind(NamedTuple):
+    """A type of Kubernetes object."""
+
     api_version: str
     plural: str
-    ours: bool = False  # only objects that the operator made are looked at
+    managed: bool = False  # whether only the objects that the operator created are listed
 
     @property
     def selector(self) -> str:
-        return ",".join(f"{key}={value}" for key, value in MANAGED_BY.items() if self.ours)
+        return ",".join(f"{key}={value}" for key, value in MANAGED_BY.items() if self.managed)
 
     def path(self, namespace: str | None, name: str = "") -> str:
         root = "/api/v1" if self.api_version == "v1" else f"/apis/{self.api_version}"
@@ -39,37 +41,44 @@ class Kind(NamedTuple):
 CHAINS = Kind(API_VERSION, "servicechains")
 PROFILES = Kind(API_VERSION, "elementprofiles")
 QUOTAS = Kind("v1", "resourcequotas")
-PODS = Kind("v1", "pods", ours=True)
-SERVICES = Kind("v1", "services", ours=True)
-CONFIG_MAPS = Kind("v1", "configmaps", ours=True)
+PODS = Kind("v1", "pods", managed=True)
+SERVICES = Kind("v1", "services", managed=True)
+CONFIG_MAPS = Kind("v1", "configmaps", managed=True)
 SECRETS = Kind("v1", "secrets")
 EVENTS = Kind("v1", "events")
-POLICIES = Kind("networking.k8s.io/v1", "networkpolicies", ours=True)
+POLICIES = Kind("networking.k8s.io/v1", "networkpolicies", managed=True)
 LEASES = Kind("coordination.k8s.io/v1", "leases")
 WATCHED = (CHAINS, PROFILES, QUOTAS, PODS, SERVICES, CONFIG_MAPS, POLICIES)
 
 
 class ApiError(Exception):
+    """A request failed, or was not allowed to be sent."""
+
     def __init__(self, status: int, message: str) -> None:
         super().__init__(message)
         self.status = status  # 0 when there was no answer
 
     @property
     def is_refusal(self) -> bool:
-        """The server has looked at the object and said no."""
+        """Whether the server rejected the object itself, so that an immediate retry is useless."""
         return self.status in (400, 403, 409, 413, 422)
+
+
+def _is_lease(path: str) -> bool:
+    return path.startswith(f"/apis/{LEASES.api_version}/")
 
 
 class Api:
     def __init__(self, configuration: Any) -> None:
         self.configuration = configuration
-        self.before_write: Callable[[], object] = lambda: None  # It raises ApiError to forbid one.
+        # Called before each write, except to a Lease. It forbids the write by raising ApiError.
+        self.before_write: Callable[[], object] = lambda: None
         self._client = client.ApiClient(configuration)
-        self._turns = asyncio.Semaphore(_MOST_AT_ONCE)
+        self._slots = asyncio.Semaphore(_MOST_AT_ONCE)
 
     @classmethod
     async def connect(cls) -> "Api":
-        """As the pod's service account, or outside a pod by the kubeconfig."""
+        """Connects as the pod's service account, or with the kubeconfig outside a pod."""
         configuration = client.Configuration()
         try:
             if "KUBERNETES_SERVICE_HOST" in os.environ:
@@ -86,19 +95,14 @@ class Api:
     async def request(
         self, method: str, path: str, body: object = None, metadata_only: bool = False, **query: str
     ) -> Object:
-        if path.startswith(f"/apis/{LEASES.api_version}/"):
-            return await self._send(method, path, body, metadata_only, query, guarded=False)
-        async with self._turns:
-            return await self._send(method, path, body, metadata_only, query, method != "GET")
+        """Returns the server's answer, or raises ApiError. A throttled request is retried."""
+        if _is_lease(path):  # Leader election must not queue behind other requests.
+            return await self._send(method, path, body, metadata_only, query)
+        async with self._slots:
+            return await self._send(method, path, body, metadata_only, query)
 
     async def _send(
-        self,
-        method: str,
-        path: str,
-        body: object,
-        metadata_only: bool,
-        query: dict[str, str],
-        guarded: bool,
+        self, method: str, path: str, body: object, metadata_only: bool, query: dict[str, str]
     ) -> Object:
         content = "application/json"
         if method == "PATCH":
@@ -107,7 +111,7 @@ class Api:
         if method in ("POST", "PATCH"):
             query["fieldManager"] = "coco-sfc"
         for attempt in range(_ATTEMPTS):
-            if guarded:
+            if method != "GET" and not _is_lease(path):
                 self.before_write()
             request = await self._client.param_serialize(
                 method,
@@ -125,7 +129,7 @@ class Api:
                 data = await response.read()
             except (aiohttp.ClientError, TimeoutError) as error:
                 metrics.REQUESTS.labels(method, 0).inc()
-                # Not its repr, which can hold the request's headers.
+                # The error's repr is avoided, since it can contain the request's headers.
                 raise ApiError(0, f"{method} {path}: {type(error).__name__} {error}") from error
             metrics.REQUESTS.labels(method, response.status).inc()
             if response.status != 429:

@@ -1,7 +1,7 @@
-"""One namespace's objects, and writes that are skipped when they would change nothing.
+"""A cache of one namespace's objects, which skips writes that would change nothing.
 
-Watches only say that a kind has changed; it is then listed afresh. So the loop never acts on a
-cache that is half filled, or older than its own last write.
+A watch event only marks a kind as stale, and that kind is then listed again. The loop therefore
+never acts on a cache that is half filled, or older than its own last write.
 """
 
 import time
@@ -11,15 +11,18 @@ from typing import Any
 from coco.kube.client.api import Api, ApiError, Kind, Object
 from coco.kube.client.concurrency import for_each
 
-# Makes up for a watch that has died without a word.
+# Kinds are listed this often anyway, in case a watch has failed silently.
 _RELIST_SECONDS = 30
-# Asking again sooner would only repeat the refusal, ten times a second.
+# A refused write is not retried sooner, or it would be refused ten times a second.
 _REFUSAL_SECONDS = 2
 _LAST_APPLIED = "kubectl.kubernetes.io/last-applied-configuration"
 
 
 def difference(wanted: Any, actual: Any) -> Any:
-    """The merge patch that makes `actual` hold `wanted`; {} if it does. None asks for removal."""
+    """Returns the merge patch that gives `actual` the fields of `wanted`, or {} if it has them.
+
+    A value of None in `wanted` removes that field.
+    """
     patch = {}
     for key, value in wanted.items():
         if isinstance(value, dict) and isinstance(actual.get(key), dict):
@@ -42,7 +45,7 @@ def is_terminating(item: Object) -> bool:
     return "deletionTimestamp" in item["metadata"]
 
 
-def _slim(item: Object) -> Object:
+def _without_bulky_metadata(item: Object) -> Object:
     item["metadata"].pop("managedFields", None)
     item["metadata"].get("annotations", {}).pop(_LAST_APPLIED, None)
     return item
@@ -59,8 +62,11 @@ class ObjectCache:
     def __getitem__(self, kind: Kind) -> dict[str, Object]:
         return self._items[kind]
 
-    def notice(self, kind: Kind, name: str, version: str | None) -> bool:
-        """Takes word of an object's version, None if it is gone. Says whether that is news."""
+    def on_change(self, kind: Kind, name: str, version: str | None) -> bool:
+        """Marks the kind as stale unless this version is cached, and returns whether it did.
+
+        The version is None for an object that was deleted.
+        """
         known = self._items.get(kind, {}).get(name)
         if kind in self._listed and version == (known and known["metadata"]["resourceVersion"]):
             return False
@@ -68,10 +74,11 @@ class ObjectCache:
         return True
 
     async def refresh(self, kind: Kind) -> None:
+        """Lists the kind again if it is stale."""
         now = time.monotonic()
         if kind in self._listed and now - self._listed[kind] < _RELIST_SECONDS:
             return
-        # Marked first: a change that comes during the request must lead to another.
+        # This is set before the request, so that a change during it leads to another listing.
         self._listed[kind] = now
         self._items.pop(kind, None)
         try:
@@ -81,22 +88,24 @@ class ObjectCache:
         except ApiError:
             self._listed.pop(kind, None)
             raise
-        self._items[kind] = {item["metadata"]["name"]: _slim(item) for item in found["items"]}
+        self._items[kind] = {
+            item["metadata"]["name"]: _without_bulky_metadata(item) for item in found["items"]
+        }
 
     async def ensure(self, kind: Kind, wanted: Object) -> Object:
-        """Creates or patches. An object of that name that is not ours is never taken over."""
+        """Creates or patches the object. One that the operator does not manage is never adopted."""
         name = wanted["metadata"]["name"]
         if name in self[kind]:
             return await self.patch(kind, name, difference(wanted, self[kind][name]))
         return await self._write(kind, name, "POST", kind.path(self.namespace), wanted)
 
-    async def patch(self, kind: Kind, name: str, patch: Object, part: str = "") -> Object:
+    async def patch(self, kind: Kind, name: str, patch: Object, subresource: str = "") -> Object:
         known = self[kind][name]
         if not patch:
             return known
-        # The uid keeps it from landing on a new object of the same name.
+        # The uid keeps the patch from applying to a new object of the same name.
         metadata = patch.get("metadata", {}) | {"uid": known["metadata"]["uid"]}
-        path = kind.path(self.namespace, name) + (f"/{part}" if part else "")
+        path = kind.path(self.namespace, name) + (f"/{subresource}" if subresource else "")
         return await self._write(kind, name, "PATCH", path, patch | {"metadata": metadata})
 
     async def delete(self, kind: Kind, names: Collection[str]) -> None:
@@ -128,5 +137,5 @@ class ObjectCache:
             if error.is_refusal:
                 self._refused[kind, name] = now, error
             raise
-        self[kind][name], self.written_at = _slim(written), time.monotonic()
+        self[kind][name], self.written_at = _without_bulky_metadata(written), time.monotonic()
         return written

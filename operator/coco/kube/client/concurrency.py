@@ -1,4 +1,4 @@
-"""Sends independent requests side by side. One by one, a pass would wait out every round trip."""
+"""Sends independent requests concurrently, so that a pass does not wait for each round trip."""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Iterable
@@ -10,15 +10,19 @@ _AT_ONCE = 8
 
 
 async def for_each(items: Iterable[T], act: Callable[[T], Awaitable[None]]) -> None:
-    """After an error nothing more is begun. It is raised once those under way have ended."""
+    """Calls `act` on each item, a few at a time.
+
+    After a call has failed, no more are started. The first error is raised once the calls in
+    progress have ended.
+    """
     left, errors = iter(items), list[Exception]()
 
     async def work() -> None:
         try:
             for item in left:
-                await act(item)
                 if errors:
                     return
+                await act(item)
         except Exception as error:
             errors.append(error)
 

@@ -1,4 +1,4 @@
-"""Turns a namespace's resources into requests, doing the work again only for what changed."""
+"""Turns a namespace's ServiceChains into requests, and resolves only those that changed."""
 
 import logging
 
@@ -9,7 +9,7 @@ from coco.api.profile import ElementProfile
 from coco.api.status import Problem
 from coco.kube.client.api import CHAINS, PROFILES, Object
 from coco.kube.client.cache import ObjectCache, is_terminating
-from coco.kube.inputs.rule_config_maps import RuleMaps
+from coco.kube.inputs.rule_config_maps import RuleConfigMaps
 from coco.kube.options import Options
 from coco.manifests import validation_errors
 from coco.manifests.resolve import PAUSE, Request, resolve
@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 
 def _version(item: Object) -> tuple[str, int, str | None]:
-    metadata = item["metadata"]  # An annotation starts no new generation.
+    metadata = item["metadata"]  # Changing an annotation does not change the generation.
     return metadata["uid"], metadata["generation"], metadata.get("annotations", {}).get(PAUSE)
 
 
@@ -29,21 +29,21 @@ def _profile(item: Object) -> ElementProfile | Problem:
         return validation_errors.summary(validation_errors.problems(error, "InvalidProfile"))
 
 
-class Requests:
+class ChainReader:
     def __init__(self, objects: ObjectCache, options: Options) -> None:
         self._objects, self._options = objects, options
-        self.maps = RuleMaps(objects)
-        self._profile_versions: object = None
+        self.maps = RuleConfigMaps(objects)
+        self._input_versions: object = None
         self._profiles: dict[str, ElementProfile | Problem] = {}
         self._known: dict[object, Request] = {}
 
     def read(self) -> dict[str, Request]:
-        """Oldest first."""
+        """Returns the request of each chain that is not being deleted, oldest first."""
         profiles = self._objects[PROFILES]
         versions = [_version(item) for item in profiles.values()], self.maps.versions
-        if versions != self._profile_versions:
+        if versions != self._input_versions:
             self._profiles = {name: _profile(item) for name, item in profiles.items()}
-            self._profile_versions, self._known = versions, {}
+            self._input_versions, self._known = versions, {}
         chains = [item for item in self._objects[CHAINS].values() if not is_terminating(item)]
         chains.sort(key=lambda item: item["metadata"]["creationTimestamp"])
         known = self._known
@@ -54,8 +54,8 @@ class Requests:
         try:
             chain = ServiceChain.model_validate(item)
             request = resolve(chain, self._profiles, self.maps.texts)
-            objection = self._options.check_image(chain.spec.image)
-            return request._replace(chain=None, problems=(objection,)) if objection else request
+            refusal = self._options.check_image(chain.spec.image)
+            return request._replace(chain=None, problems=(refusal,)) if refusal else request
         except ValidationError as error:
             problems = tuple(validation_errors.problems(error, "InvalidSpec"))
         except Exception as bug:  # It must stall this chain alone, and not the whole namespace.

@@ -1,7 +1,7 @@
 """Keeps a copy of the ConfigMaps that chains take rules from.
 
-They are polled by name. A watch would need them labelled, or else bring every ConfigMap of the
-cluster to the operator.
+They are polled by name. A watch would either need users to label them, or send every ConfigMap in
+the cluster to the operator.
 """
 
 import time
@@ -13,7 +13,7 @@ from coco.manifests import rules_from
 _POLL_SECONDS = 3
 
 
-class RuleMaps:
+class RuleConfigMaps:
     def __init__(self, objects: ObjectCache) -> None:
         self.texts: dict[str, dict[str, str]] = {}
         self.versions: dict[str, str | None] = {}  # None for one that is missing
@@ -21,10 +21,11 @@ class RuleMaps:
         self._polled = 0.0
 
     async def refresh(self) -> None:
+        """Polls the version of each ConfigMap, and fetches those that changed."""
         elements = (
             e for chain in self._objects[CHAINS].values() for e in chain["spec"]["elements"]
         )
-        names = {name for e in elements if (name := rules_from.named_by(e.get("config")))}
+        names = {name for e in elements if (name := rules_from.config_map_name(e.get("config")))}
         if names == self.versions.keys() and time.monotonic() - self._polled < _POLL_SECONDS:
             return
         texts, versions = {}, dict[str, str | None].fromkeys(names)

@@ -1,4 +1,4 @@
-"""The layout, configs and plans as ConfigMaps."""
+"""Stores the layout, the elements' configs and the cores' plans in ConfigMaps."""
 
 import base64
 import gzip
@@ -16,13 +16,13 @@ from coco_elements.protocol.plan import CorePlan, digest
 LAYOUT = "coco-layout"
 _CONFIG = "coco-config-"
 _KEY = "json.gz"
-# A plan is for people to read, unless it comes near a ConfigMap's limit of 1 MiB.
+# A plan is stored as readable JSON, unless it comes near a ConfigMap's limit of 1 MiB.
 _PLAIN_BYTES = 512 << 10
 _MAX_BYTES = 256 << 20
 
 
 class StorageError(Exception):
-    """What is stored cannot be read, so nothing in the namespace may be touched."""
+    """The layout cannot be read or stored, so nothing in the namespace may be changed."""
 
 
 def _pack(text: str) -> str:
@@ -34,13 +34,14 @@ def _unpack(config_map: Object) -> str:
     return zlib.decompressobj(wbits=31).decompress(data, _MAX_BYTES).decode()
 
 
-class Storage:
+class ConfigMapStore:
     def __init__(self, objects: ObjectCache) -> None:
         self._objects = objects
         self._layout: Layout | None = None
-        self._wanted: dict[str, Object] = {}  # the layout's map and its configs'
+        self._wanted: dict[str, Object] = {}  # the ConfigMaps of the layout and its configs
 
     def load(self) -> tuple[Layout, dict[str, str]] | None:
+        """Returns the stored layout and its configs by digest, or None if there is no layout."""
         maps = self._objects[CONFIG_MAPS]
         if LAYOUT not in maps:
             return None
@@ -72,11 +73,12 @@ class Storage:
         await self._objects.ensure(CONFIG_MAPS, wanted)
 
     async def prune(self, layout: Layout) -> None:
+        """Deletes the configs and plans that the layout no longer uses."""
         unused = self._objects[CONFIG_MAPS].keys() - self._wanted.keys() - layout.pools.keys()
         await self._objects.delete(CONFIG_MAPS, unused)
 
     def _maps(self, layout: Layout, configs: Mapping[str, str]) -> dict[str, Object]:
-        """The layout comes last, so that it never names a config that is not there."""
+        """Builds the ConfigMaps. The layout is last, so that its configs are written before it."""
         users = defaultdict(list)
         for entry in layout.chains.values():
             for config in entry.configs:

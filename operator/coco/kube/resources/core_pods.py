@@ -1,4 +1,4 @@
-"""Keeps a pod, and its token, for each core."""
+"""Creates, replaces and deletes core pods, and the Secrets that hold their tokens."""
 
 import logging
 import time
@@ -17,29 +17,31 @@ from coco.scaling.pod_size import PodSize
 from coco_elements.protocol.plan import digest
 
 log = logging.getLogger(__name__)
-# A node that has refused a pod will mostly refuse the next one too.
+# A failed pod is replaced no sooner than this, since its node will often refuse the next one too.
 _REPLACE_SECONDS = 10
 
 
-class Cores:
+class CorePods:
     def __init__(self, objects: ObjectCache, options: Options) -> None:
         self._objects, self._options = objects, options
         self._resizer = PodResizer(objects)
         self._created: dict[str, float] = {}
-        self._served: set[str] = set()  # uids
+        self._once_ready: set[str] = set()  # the uids of pods that have been Ready
         self._has_token: dict[str, str] = {}  # pod -> the uid that its Secret was made for
 
     def states(self) -> dict[str, CoreState]:
+        """Returns the state of each core that has a pod."""
         found, existing = dict[str, CoreState](), self._objects[PODS]
-        self._served &= {pod["metadata"]["uid"] for pod in existing.values()}
+        self._once_ready &= {pod["metadata"]["uid"] for pod in existing.values()}
         for name, pod in existing.items():
             state, uid = pod_status.state(pod), pod["metadata"]["uid"]
             if state.ready:
-                self._served.add(uid)
-            # One that has never worked would only be followed by more of its kind.
-            elif uid in self._served and pod_status.keeps_crashing(pod) and not state.leaving:
+                self._once_ready.add(uid)
+            # A pod that never worked is not replaced, since its replacement would crash too.
+            elif uid in self._once_ready and pod_status.keeps_crashing(pod) and not state.leaving:
                 state = state._replace(leaving="keeps crashing")
-            lost = state.leaving == pod_status.NODE_LOST  # It may never go, so none waits for it.
+            # A pod on a lost node may never terminate, so no rollout may wait for it.
+            lost = state.leaving == pod_status.NODE_LOST
             outdated = not lost and pod_spec.is_outdated(pod, self._options)
             state = state._replace(unresized=self._resizer.problem(name), outdated=outdated)
             found |= pod_status.engines(pod, state)
@@ -48,12 +50,13 @@ class Cores:
     async def ensure(
         self, name: str, pool: Pool, token: str, owners: list[Assignment], size: PodSize | None
     ) -> None:
+        """Creates or updates the pod. One that has ended or has the wrong pool is deleted."""
         objects = self._objects
         metadata = names.metadata(name, "core", (placed.chain for placed in owners))
         identity = digest(pool.model_dump_json() + token)
         if (pod := objects[PODS].get(name)) is None:
-            if objection := self._options.check_image(pool.image):
-                raise ApiError(403, objection.message)
+            if refusal := self._options.check_image(pool.image):
+                raise ApiError(403, refusal.message)
             peers = affinity.peers(name, owners)
             wanted = pod_spec.build(metadata, identity, pool, size, self._options, peers)
             pod = await objects.ensure(PODS, wanted)

@@ -11,7 +11,7 @@ from coco_elements.protocol.plan import digest
 
 COMPONENT = "app.kubernetes.io/component"
 APPLICATION = {"app.kubernetes.io/name": "coco-sfc"}
-# A core pod has its own name under this label, by which its peers ask to be near it.
+# This label holds a core pod's own name, so that its peers' pod affinity can select it.
 CORE_LABEL = f"{GROUP}/core"
 # A Service selects the pods that have this label, followed by its own name.
 PORT_LABEL = f"port.{GROUP}/"
@@ -26,7 +26,10 @@ def service_name(port: PortName) -> str:
 
 
 def metadata(name: str, component: str, owners: Iterable[Chain]) -> Object:
-    """Kubernetes removes the object with its last owner, also while the operator is down."""
+    """Returns metadata that makes these chains the owners of the object.
+
+    Kubernetes then deletes it with the last of them, even while the operator is down.
+    """
     chains = sorted({(chain.name, chain.uid) for chain in owners})
     references: list[Object] = [
         {"apiVersion": API_VERSION, "kind": "ServiceChain", "name": chain, "uid": uid}

@@ -1,4 +1,4 @@
-"""The NetworkPolicy of a namespace's core pods. A chart cannot know the namespaces in advance."""
+"""Builds the core pods' NetworkPolicy. The chart cannot, since it does not know the namespaces."""
 
 from collections.abc import Iterable
 
@@ -27,7 +27,8 @@ def build(owners: Iterable[Chain], options: Options) -> Object:
     rules = [
         {"ports": _of_each_engine(LINK_PORT), "from": [{"podSelector": cores}]},
         {"ports": _of_each_engine(CONTROL_PORT), "from": readers},
-        # Each port checks its own sources, which also holds where policies are not enforced.
+        # Tunnel ports are open to all. Each checks its own sources, which works without policies
+        # too.
         {"ports": [{"protocol": "UDP", "port": tunnels.start, "endPort": tunnels.stop - 1}]},
     ]
     return {

@@ -1,4 +1,4 @@
-"""Brings a Shared core pod to its size through `pods/resize`, or as near as its node allows."""
+"""Resizes Shared core pods in place through `pods/resize`, as far as their nodes allow."""
 
 import time
 
@@ -19,7 +19,7 @@ def _size(resources: Object) -> PodSize:
 
 
 def granted(pod: Object) -> int:
-    """The request that the node has accepted, in millicores."""
+    """Returns the CPU request that the node has accepted, in millicores."""
     statuses = pod.get("status", {}).get("containerStatuses", ())
     status: Object = next((item for item in statuses if item["name"] == "core"), {})
     if allocated := status.get("allocatedResources"):
@@ -28,7 +28,7 @@ def granted(pod: Object) -> int:
 
 
 def refusal(pod: Object) -> Problem | None:
-    """Why the node does not carry out the resize that the pod's spec asks for."""
+    """Returns why the node has not carried out a requested resize, if that is the case."""
     asked = _size(pod_spec.container(pod)["resources"]).request
     for condition in pod.get("status", {}).get("conditions", ()):
         if condition["type"] == "PodResizePending" and asked > granted(pod):
@@ -37,7 +37,11 @@ def refusal(pod: Object) -> Problem | None:
 
 
 class PodResizer:
-    """A pending resize holds up the new limit too, so the larger request is taken back."""
+    """Resizes pods, and remembers the refusals.
+
+    A pending resize also blocks the new limit, so a request that the node refuses is withdrawn for
+    a while.
+    """
 
     def __init__(self, objects: ObjectCache) -> None:
         self._objects = objects
@@ -53,7 +57,7 @@ class PodResizer:
         name, has = pod["metadata"]["name"], granted(pod)
         current = _size(pod_spec.container(pod)["resources"])
         if why := refusal(pod):
-            self._note(name, why)
+            self._record_refusal(name, why)
         elif size.request <= has and current == size:
             self.forget(name)
         if name in self._refused and time.monotonic() - self._refused[name][0] < _RETRY_SECONDS:
@@ -69,10 +73,10 @@ class PodResizer:
         except ApiError as error:
             if not error.is_refusal:
                 raise
-            self._note(name, Problem("Refused", str(error)))
+            self._record_refusal(name, Problem("Refused", str(error)))
 
-    def _note(self, name: str, why: Problem) -> None:
-        # The first wording stays, since the node's has figures that change with every try.
+    def _record_refusal(self, name: str, why: Problem) -> None:
+        # The first message is kept, since the node's has figures that change with every attempt.
         before = self.problem(name)
         message = f"core {name} did not get more CPU, and is tried again: {why.message}"
         same = before and before.reason == why.reason

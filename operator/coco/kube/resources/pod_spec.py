@@ -1,4 +1,4 @@
-"""What a core pod looks like."""
+"""Builds the spec of a core pod, and the Secret with its token."""
 
 import json
 import secrets
@@ -12,12 +12,12 @@ from coco.manifests.resolve import Pool
 from coco.scaling.pod_size import PodSize
 from coco_elements.protocol.plan import CONTROL_PORT, LINK_PORT, PORTS_PER_ENGINE, digest
 
-# What the pod was made for. One that no longer matches is replaced.
+# A digest of the pod's pool and token. A pod for which it no longer matches is deleted.
 IDENTITY = f"{GROUP}/identity"
-# The operator's settings that it was made with. One with others hands over to a successor.
+# A digest of the operator's settings. A pod with older settings hands over to a replacement.
 REVISION = f"{GROUP}/revision"
 _NETWORKS = "k8s.v1.cni.cncf.io/networks"
-# It outlives a container as an emptyDir would, and `kubectl drain` needs no flag for it.
+# Like an emptyDir, this survives a container restart, but `kubectl drain` needs no flag for it.
 _STATE = "/dev/shm/coco"
 # How long a pod that is being deleted may go on serving, while its successor starts.
 _HANDOVER_SECONDS = 60
@@ -29,7 +29,7 @@ def _revision(own_image: bool, options: Options) -> str:
 
 
 def is_outdated(pod: Object, options: Options) -> bool:
-    """Not by its spec, which a webhook may have rewritten."""
+    """Compares the revision annotation, since a webhook may have rewritten the pod's spec."""
     made_with = pod["metadata"].get("annotations", {}).get(REVISION)
     return made_with not in (_revision(False, options), _revision(True, options))
 
@@ -57,7 +57,7 @@ def _resources(cpus: int, size: PodSize | None, options: Options) -> Object:
     whole = {"cpu": str(cpus), "memory": f"{cpus * options.core_memory_mib}Mi"}
     if size is None:
         return {"requests": whole, "limits": whole}
-    # Less memory than its limit keeps the pod Burstable, and so resizable, at any CPU request.
+    # A memory request below the limit keeps the pod Burstable at any CPU size, as resizing needs.
     requests = {"cpu": f"{size.request}m", "memory": f"{options.core_memory_mib // 2}Mi"}
     return {"requests": requests, "limits": whole | {"cpu": f"{size.limit}m"}}
 
@@ -70,10 +70,10 @@ def build(
     options: Options,
     peers: Sequence[tuple[str, float]] = (),
 ) -> Object:
-    """An Exclusive core has no size. `peers` come from the busiest, with their traffic."""
+    """Returns the pod. `size` is None for an Exclusive core, and `peers` has the busiest first."""
     name = metadata["name"]
     health = {"httpGet": {"path": "/healthz", "port": "control"}, "timeoutSeconds": 5}
-    # A name of its own, since the Secret of an earlier pod may still be on its way out.
+    # The name is unique, since the Secret of an earlier pod may not be deleted yet.
     token = {"name": f"{name}-{secrets.token_hex(3)}", "key": "token"}
     container = {
         "name": "core",
@@ -95,9 +95,9 @@ def build(
             {"name": "POD_IP", "valueFrom": {"fieldRef": {"fieldPath": "status.podIP"}}},
         ],
         "ports": [
-            {"name": title, "containerPort": port}
+            {"name": port_name, "containerPort": port}
             for number in range(pool.cpus)
-            for title, port in _ports(number).items()
+            for port_name, port in _ports(number).items()
         ],
         "resources": _resources(pool.cpus, size, options),
         "startupProbe": health | {"periodSeconds": 1, "failureThreshold": 120},
@@ -109,7 +109,7 @@ def build(
             "capabilities": {"drop": ["ALL"]} | ({"add": ["NET_RAW"]} if pool.interfaces else {}),
         },
     }
-    # Kubernetes has no ambient capabilities, so an added one reaches only root.
+    # Kubernetes has no ambient capabilities, so only root can use an added one.
     user: Object = {"runAsUser": 0} if pool.interfaces else {"runAsNonRoot": True}
     spec = {
         "containers": [container],
@@ -133,12 +133,12 @@ def build(
 
 
 def container(pod: Object) -> Object:
-    """Ours, among those that a webhook may have added."""
+    """Returns the core's container. A webhook may have added others."""
     return next((c for c in pod["spec"]["containers"] if c["name"] == "core"), {})
 
 
 def token_secret(pod: Object, token: str) -> Object:
-    """It belongs to the pod and goes with it, so the operator need not read or delete Secrets."""
+    """Builds a Secret that the pod owns, so the operator need not read or delete Secrets."""
     variable = next(item for item in container(pod)["env"] if item["name"] == "COCO_TOKEN")
     owner = {"apiVersion": "v1", "kind": "Pod"} | {k: pod["metadata"][k] for k in ("name", "uid")}
     name = variable["valueFrom"]["secretKeyRef"]["name"]

@@ -1,4 +1,4 @@
-"""What a core pod's status says."""
+"""Reads the state of a core from the status of its pod."""
 
 from coco.api.status import Problem
 from coco.control.backend import NO_CAPACITY, CoreState
@@ -24,7 +24,10 @@ def _holds(pod: Object, kind: str) -> bool:
 
 
 def keeps_crashing(pod: Object) -> bool:
-    """The kubelet restarts a container at once the first time, and then ever later."""
+    """Tells whether the container is down although it was restarted before.
+
+    The kubelet's first restart is immediate, and later ones back off.
+    """
     statuses = pod.get("status", {}).get("containerStatuses", ())
     return any(
         item["name"] == "core" and item["restartCount"] and "running" not in item["state"]
@@ -33,7 +36,8 @@ def keeps_crashing(pod: Object) -> bool:
 
 
 def _why_leaving(pod: Object) -> str | None:
-    # A kubelet sets both. Only the node controller, for a node that is not ready, clears just one.
+    # The kubelet sets both conditions. Only the node controller clears Ready alone, which it does
+    # when the node is not ready.
     gated = pod["spec"].get("readinessGates")
     if _holds(pod, "ContainersReady") and not _holds(pod, "Ready") and not gated:
         return NODE_LOST
@@ -63,12 +67,13 @@ def _problem(pod: Object) -> Problem | None:
 
 
 def state(pod: Object) -> CoreState:
-    """Less the addresses, which differ between its engines."""
+    """Returns the state that all cores of the pod share, which is all but their addresses."""
     node, ready = pod["spec"].get("nodeName"), _holds(pod, "Ready")
     return CoreState(node=node, ready=ready, problem=_problem(pod), leaving=_why_leaving(pod))
 
 
 def engines(pod: Object, common: CoreState) -> dict[str, CoreState]:
+    """Returns the state of each core of the pod, with its addresses."""
     address = None if has_ended(pod) else pod.get("status", {}).get("podIP")
     found = {}
     for number in range(len(pod_spec.container(pod).get("ports", ())) // PORTS_PER_ENGINE):

@@ -1,4 +1,7 @@
-"""A Service for each port. It lives as long as the chain, and labels say which pods it reaches."""
+"""Keeps a Service for each tunnel port, for as long as its chain exists.
+
+When a port moves, the pods' labels change and the Service does not.
+"""
 
 from collections import defaultdict
 from collections.abc import Mapping
@@ -45,7 +48,8 @@ async def _label_pods(objects: ObjectCache, ports: Mapping[PortName, ServiceTarg
         pod = objects[PODS][name]
         has = {key for key in pod["metadata"]["labels"] if key.startswith(names.PORT_LABEL)}
         changed = wanted[name] - has if adding else has - wanted[name]
-        # Also off a pod that is being deleted: until then its flows stay with it.
+        # A terminating pod gets no new label, but must lose old ones, or its flows would stay with
+        # it.
         if changed and not (adding and is_terminating(pod)):
             labels = dict.fromkeys(changed, "true" if adding else None)
             await objects.patch(PODS, name, {"metadata": {"labels": labels}})
@@ -58,6 +62,7 @@ async def _label_pods(objects: ObjectCache, ports: Mapping[PortName, ServiceTarg
 async def expose(
     objects: ObjectCache, layout: Layout, ports: Mapping[PortName, ServiceTarget]
 ) -> dict[PortName, Endpoint | Problem]:
+    """Brings the Services up to date, and returns each port's endpoint or why it has none."""
     await _label_pods(objects, ports)
     endpoints: dict[PortName, Endpoint | Problem] = {}
 

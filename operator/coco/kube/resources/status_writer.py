@@ -17,6 +17,7 @@ def _now() -> str:
 
 
 def _event_type(condition: Condition) -> str | None:
+    """Returns the type of the Event for a changed condition, or None if it gets no Event."""
     if condition.type == "Ready":
         normal = condition.status == "True" or condition.reason in PROGRESSING
         return "Normal" if normal else "Warning"
@@ -27,18 +28,19 @@ def _event_type(condition: Condition) -> str | None:
 
 
 async def publish(objects: ObjectCache, name: str, status: ChainStatus) -> None:
+    """Writes the status if it changed, and records an Event for each condition that did."""
     chain = objects[CHAINS][name]
     old = chain.get("status", {})
     before = {condition["type"]: condition for condition in old.get("conditions", ())}
     new = status.model_dump(exclude_none=True)
-    news = []
+    to_announce = []
     for condition, written in zip(status.conditions or (), new["conditions"], strict=True):
         earlier = before.get(condition.type, {})
         same = earlier.get("status") == condition.status
         written["lastTransitionTime"] = (same and earlier.get("lastTransitionTime")) or _now()
         quiet = condition.reason in PROGRESSING and earlier.get("reason") in PROGRESSING
         if not quiet and (not same or earlier.get("message") != condition.message):
-            news.append(condition)
+            to_announce.append(condition)
     if new == old:
         return
     # A merge patch removes only what it sets to null.
@@ -47,7 +49,7 @@ async def publish(objects: ObjectCache, name: str, status: ChainStatus) -> None:
         if side in new:
             patch[side] = dict.fromkeys(old.get(side, ())) | new[side]
     await objects.patch(CHAINS, name, {"status": patch}, "status")
-    for condition in news:
+    for condition in to_announce:
         if kind := _event_type(condition):
             await record_event(objects, chain, kind, condition.reason, condition.message)
 
@@ -55,6 +57,7 @@ async def publish(objects: ObjectCache, name: str, status: ChainStatus) -> None:
 async def record_event(
     objects: ObjectCache, chain: Object, kind: str, reason: str, text: str
 ) -> None:
+    """Logs a message and records it as an Event on the chain. A failure is only logged."""
     name, now = chain["metadata"]["name"], _now()
     level = logging.WARNING if kind == "Warning" else logging.INFO
     fields = {"namespace": objects.namespace, "chain": name, "reason": reason}

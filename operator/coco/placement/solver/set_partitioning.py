@@ -21,7 +21,7 @@ _MOST_VARIABLES = 60_000
 
 
 def _enumerate_groups(problem: PlacementProblem, nodes: set[int]) -> list[Group] | None:
-    """Returns all connected groups of these nodes that fit a core, or None if there are too many."""
+    """Returns all connected groups of these nodes that fit a core, or None if too many do."""
     graph, most = problem.graph, min(_GROUPS_PER_NODE * len(nodes), _MOST_VARIABLES)
     level = {frozenset({node}) for node in nodes}
     found = set(level)

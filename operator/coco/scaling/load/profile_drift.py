@@ -37,8 +37,8 @@ class ProfileDrift:
                     continue  # A port has no profile that the user could correct.
                 problem = Problem(
                     "CostAboveProfile" if usage.cpu > expected else "CostBelowProfile",
-                    f"{instance} takes {usage.cpu:.0%} of {core} for {usage.load.mbps:.3g} MB/s, where "
-                    f"its profile says {expected:.0%}; measure it with coco profile",
+                    f"{instance} takes {usage.cpu:.0%} of {core} for {usage.load.mbps:.3g} MB/s, "
+                    f"where its profile says {expected:.0%}; measure it with coco profile",
                 )
                 settled = known and now - known[0] >= _SECONDS
                 since = known[0] if known else now

@@ -29,3 +29,17 @@ def test_an_error_begins_nothing_more_and_cuts_nothing_short():
     with pytest.raises(ZeroDivisionError):
         asyncio.run(for_each(range(100), act))
     assert len(done) == 7
+
+
+def test_nothing_begins_after_a_call_that_fails_without_waiting():
+    begun = []
+
+    async def act(item):
+        begun.append(item)
+        if item == 0:
+            raise ValueError("refused")
+        await asyncio.sleep(0)
+
+    with pytest.raises(ValueError, match="refused"):
+        asyncio.run(for_each(range(100), act))
+    assert begun == [0]
