@@ -74,7 +74,8 @@ async def run(
     # With its default backoffs, kopf gives up after a minute.
     settings.networking.error_backoffs = itertools.repeat(2)
     kopf.on.login(registry=registry)(login)
-    # Before it returns, kopf waits for every task that was made since it began.
+    # Before it returns, kopf waits for every asyncio task that was created since it started, so
+    # `on_stop` must end them.
     kopf.on.cleanup(registry=registry)(clean_up)
     for kind in WATCHED:
         if kind.selector:

@@ -20,9 +20,10 @@ MAX_CLUSTERS = 9
 
 @cache
 def _separation_matrix(count: int) -> Floats:
-    """Has a row for each pair of clusters and a column for each split, with 1 if it parts them.
+    """Returns a matrix with a row for each pair of clusters and a column for each split.
 
-    Two extra clusters stand for the nodes that stay on the first and on the second core.
+    An entry is 1 if the split puts the two on different cores. Two extra clusters stand for the
+    nodes that stay on the first and on the second core.
     """
     splits = np.arange(1 << count) | 2 << count
     sides = splits >> np.arange(count + 2)[:, None] & 1

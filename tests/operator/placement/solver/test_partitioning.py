@@ -18,7 +18,7 @@ def test_both_ways_to_partition_give_the_true_least(chains, model, hubs):
         least = brute_force(chains, model, len(problem.graph.nodes))[0]
         assert Partitions(problem, work_limit()).bound == pytest.approx(least, abs=1e-5)
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(set_partitioning, "_GROUPS_FOR_A_NODE", 1 if hubs else 1000)
+            patch.setattr(set_partitioning, "_GROUPS_PER_NODE", 1 if hubs else 1000)
             bounds = [
                 set_partitioning.partition(problem, part, work_limit())[1]
                 for part in problem.graph.components()

@@ -61,7 +61,7 @@ def test_without_the_exact_programme_nothing_untrue_is_said(chains, budget):
         brute_force(chains, PAPER, budget),
     )
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(search, "_PROGRAMME_SIZE", 0)
+        patch.setattr(search, "_MAX_PROGRAM_SIZE", 0)
         try:
             found = placer.place(problem, work_limit(1))
         except NoRoom as error:
