@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import socket
 import time
 from collections import Counter
 from collections.abc import AsyncIterator, Iterator, Mapping, Sequence
@@ -17,6 +16,7 @@ from coco.control.loop import Loop
 from coco.control.report.chain_status import ELEMENT_FAILED
 from coco.control.settings import Settings
 from coco.local.backend import CpuAllocator, LocalBackend
+from coco.local.listen_ports import NoFreePorts, reserve
 from coco.local.process import LOOPBACK
 from coco.manifests.resolve import Request
 from coco_elements.protocol.report import ChainReport
@@ -48,22 +48,6 @@ class Totals:
     def balanced(self) -> bool:
         """Whether every packet that entered has either left or been dropped."""
         return not self.queued and self.packets_in == self.packets_out + self.drops.total()
-
-
-def _free_ports(address: str, count: int, among: range) -> range:
-    """Finds `count` consecutive pairs of free UDP ports, and returns the first port of each."""
-    start = among.start
-    for port in range(among.start, among.stop):
-        with socket.socket(
-            socket.AF_INET6 if ":" in address else socket.AF_INET, socket.SOCK_DGRAM
-        ) as probe:
-            try:
-                probe.bind((address, port))
-            except OSError as error:
-                start, cause = port + 1, error.strerror
-        if port + 1 - start >= 2 * count:
-            return range(start, port + 1, 2)
-    raise RunError(f"cannot listen on UDP ports of {address} from {among.start} on: {cause}")
 
 
 def _element_failed(status: ChainStatus) -> bool:
@@ -168,9 +152,13 @@ async def running(
     records: Path | None = None,
 ) -> AsyncIterator[Run]:
     """Runs the requests, which are keyed by namespace and name. All cores stop with the block."""
-    ports = _free_ports(address, sum(map(len, requests.values())), settings.listen_ports)
     loops, backends, cpus = {}, [], CpuAllocator()
     async with aiohttp.ClientSession() as session, contextlib.AsyncExitStack() as stack:
+        count = 2 * sum(map(len, requests.values()))  # an ingress and an egress for each chain
+        try:
+            ports = stack.enter_context(reserve(address, count, settings.listen_ports))[::2]
+        except NoFreePorts as error:
+            raise RunError(str(error)) from None
         for namespace, chains in requests.items():
             prefix = "core" if len(requests) == 1 else f"{namespace}-core"
             backend = LocalBackend(
