@@ -12,7 +12,8 @@ demo: $(INSTALLED)
 	$(BIN)/coco demo
 
 test: $(INSTALLED)
-	$(BIN)/pytest --ignore tests/e2e
+	$(BIN)/pytest --ignore tests/e2e -m 'not exclusive' --numprocesses auto --dist worksteal
+	$(BIN)/pytest --ignore tests/e2e -m exclusive
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -9,6 +9,7 @@ import time
 import urllib.request
 from collections import Counter
 
+from coco.local import listen_ports
 from coco.local.process import RUNTIME
 from coco.placement.assignment import even_shares
 from coco_elements.protocol.plan import (
@@ -27,13 +28,18 @@ from coco_elements.protocol.report import CoreReport
 
 TOKEN = "the-pools-token"
 _CONFIGS = {}
+_HTTP = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+# Below the ports that `coco run` takes, and below those that the kernel hands out.
+_UDP_PORTS = range(10_000, 20_000)
+_reserved_ports = contextlib.ExitStack()
 
 
-def until(check, seconds=30):
+def until(check, seconds=120, pause=0.005):
+    """Returns the first true result of `check`. The limit only ends a test that hangs."""
     deadline = time.monotonic() + seconds
     while not (result := check()):
         assert time.monotonic() < deadline, "it did not happen in time"
-        time.sleep(0.005)
+        time.sleep(pause)
     return result
 
 
@@ -41,13 +47,27 @@ def udp_socket():
     peer = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
     peer.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 << 20)
     peer.bind(("127.0.0.1", 0))
-    peer.settimeout(10)
+    peer.settimeout(60)
     return peer
 
 
 def free_port():
-    with udp_socket() as probe:
-        return probe.getsockname()[1]
+    """A UDP port that is given to nobody else for as long as this process lives."""
+    return _reserved_ports.enter_context(listen_ports.reserve("127.0.0.1", 1, _UDP_PORTS))[0]
+
+
+def hold_tcp_port():
+    """A socket that keeps a free port for a server, which must set SO_REUSEADDR to listen on it."""
+    holder = socket.socket()
+    holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    holder.bind(("127.0.0.1", 0))
+    return holder
+
+
+def execute_core(flags, variables):
+    """Starts a core with the command that `coco run` uses."""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    return subprocess.Popen([*RUNTIME, *flags], env=os.environ | variables, **pipes)
 
 
 def element(name, kind, **config):
@@ -67,22 +87,19 @@ def route(epoch, *steps):
 
 
 class Core:
-    def __init__(self, name, folder, *flags, token=TOKEN):
+    def __init__(self, name, folder, *flags, token=TOKEN, launch=execute_core):
         self.name, self.records, self._flags = name, folder / f"{name}.jsonl", flags
-        self._folder, self._token = folder / name, token
+        self._folder, self._token, self._launch = folder / name, token, launch
         self._folder.mkdir(exist_ok=True)
-        self.ports = {"control": 0, "link": 0}
+        # While the core is down, no other may take its ports and hear from its peers.
+        self._holders = {"control": hold_tcp_port(), "link": hold_tcp_port()}
+        self.ports = {kind: holder.getsockname()[1] for kind, holder in self._holders.items()}
         self.start()
 
     def start(self):
         flags = [f"--{kind}-port={port}" for kind, port in self.ports.items()]
         flags += [f"--name={self.name}", f"--state={self._folder}", f"--records={self.records}"]
-        self.process = subprocess.Popen(
-            [*RUNTIME, "--child", *flags, *self._flags],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            env={**os.environ, "COCO_TOKEN": self._token},
-        )
+        self.process = self._launch(["--child", *flags, *self._flags], {"COCO_TOKEN": self._token})
 
     def wait(self):
         self.ports = json.loads(self.process.stdout.readline())[self.name]
@@ -92,8 +109,7 @@ class Core:
         headers = {"Authorization": f"Bearer {token}"} if token else {}
         headers["Coco-Term"] = str(term)
         url = f"http://127.0.0.1:{self.ports['control']}{path}"
-        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        with opener.open(urllib.request.Request(url, body, headers, method=method)) as response:
+        with _HTTP.open(urllib.request.Request(url, body, headers, method=method)) as response:
             return response.read().decode()
 
     def report(self):
@@ -102,14 +118,20 @@ class Core:
     def stop(self, kill=False):
         if kill:
             self.process.kill()
-        if not self.process.stdin.closed:
-            self.process.communicate(timeout=60)
-        assert kill or self.process.returncode in (0, -9)
+        self.process.stdin.close()
+        status = self.process.wait(60)
+        self.process.stdout.close()
+        assert kill or status in (0, -9)
+
+    def close(self):
+        self.stop()
+        for holder in self._holders.values():
+            holder.close()
 
 
 class CoreGroup(contextlib.AbstractContextManager):
-    def __init__(self, folder, names, *flags):
-        self.cores = {name: Core(name, folder, *flags) for name in names}
+    def __init__(self, folder, names, *flags, launch=execute_core):
+        self.cores = {name: Core(name, folder, *flags, launch=launch) for name in names}
         for core in self.cores.values():
             core.wait()
 
@@ -117,8 +139,9 @@ class CoreGroup(contextlib.AbstractContextManager):
         return self.cores[name]
 
     def __exit__(self, *_):
-        for core in self.cores.values():
-            core.stop()
+        with contextlib.ExitStack() as stack:  # One that fails leaves no other running.
+            for core in reversed(self.cores.values()):
+                stack.callback(core.close)
 
     def running(self):
         return [core for core in self.cores.values() if core.process.poll() is None]
@@ -156,10 +179,16 @@ class CoreGroup(contextlib.AbstractContextManager):
         return (*counts, sum((r.drops for r in reports), Counter()))
 
     def drain(self, name="c"):
+        """Stops receiving, and returns the totals once every packet has left or been dropped."""
+
+        def final_totals():
+            packets_in, packets_out, queued, drops = totals = self.totals(name)
+            # A packet that is on its way between two cores is in neither's queue.
+            return totals if not queued and packets_in == packets_out + drops.total() else None
+
         for core in self.running():
             core.request("POST", "/drain", b"")
-        until(lambda: not any(self.totals(name)[2] for _ in range(3)), 60)
-        return self.totals(name)
+        return until(final_totals)
 
     def flow_records(self):
         self.__exit__()

@@ -3,19 +3,29 @@ import contextlib
 import pytest
 
 from testbed.cores import CoreGroup
+from tests.support.forked_core import ForkedCore
 from tests.support.tunnel_peer import TunnelPeer
 
 
 @pytest.fixture
 def start_cores(tmp_path):
-    """Starts a core for each letter."""
+    """Starts a pool with one core for each letter of `names`."""
     with contextlib.ExitStack() as stack:
-        yield lambda names, *flags: stack.enter_context(CoreGroup(tmp_path, names, *flags))
+
+        def start(names, *flags, launch=ForkedCore):
+            return stack.enter_context(CoreGroup(tmp_path, names, *flags, launch=launch))
+
+        yield start
 
 
 @pytest.fixture
 def new_peer():
-    peers = []
-    yield lambda *args: peers.append(TunnelPeer(*args)) or peers[-1]
-    for peer in peers:
-        peer.socket.close()
+    """Makes a `TunnelPeer` that is closed after the test."""
+    with contextlib.ExitStack() as stack:
+
+        def new(*arguments):
+            peer = TunnelPeer(*arguments)
+            stack.enter_context(peer.socket)
+            return peer
+
+        yield new

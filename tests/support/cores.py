@@ -1,5 +1,22 @@
 """What the tests of real cores share."""
 
+import contextlib
+import signal
+from pathlib import Path
+
+from testbed.cores import until
+
+
+@contextlib.contextmanager
+def frozen(process):
+    """The process does not run within the block."""
+    process.send_signal(signal.SIGSTOP)
+    try:
+        until(lambda: "T (stopped)" in Path(f"/proc/{process.pid}/status").read_text())
+        yield
+    finally:
+        process.send_signal(signal.SIGCONT)
+
 
 def reordered(pool):
     stages = (stage for report in pool.chains().values() for stage in report.stages.values())

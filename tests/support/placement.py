@@ -1,6 +1,6 @@
 """Small placement problems, and a brute-force search that shares only the costs with the placer."""
 
-from itertools import pairwise
+from itertools import count, pairwise
 
 from hypothesis import strategies as st
 
@@ -23,10 +23,10 @@ def chains_of(paths, rates, slopes):
     return [request.chain for request in requests(*profiles, *resources).values()]
 
 
-def assignments(count, most):
-    """Every way to put `count` things on at most `most` cores that are alike."""
+def assignments(size, most):
+    """Every way to put `size` things on at most `most` cores that are alike."""
     found = [()]
-    for _ in range(count):
+    for _ in range(size):
         found = [(*a, c) for a in found for c in range(min(most, max(a, default=-1) + 2))]
     return found
 
@@ -69,8 +69,12 @@ def small_graphs(draw, elements, most_chains):
 
 
 def work_limit(seconds=10):
-    """The work of so many seconds, on a clock that stands still."""
-    return TimeLimit(seconds, lambda: 0)
+    """Allows the steps of so many seconds, however long they take on this machine.
+
+    HiGHS is given the time that is left and measures it itself, so a clock that stands still would
+    not do. This one goes back by a day at each reading.
+    """
+    return TimeLimit(seconds, count(0, -86_400).__next__)
 
 
 # The paper's two topologies: each chain's elements by number, and the budget in cores.

@@ -1,9 +1,10 @@
-import signal
 import socket
+from collections import Counter
 
 from coco_elements.protocol.plan import EGRESS, INGRESS, ChainPlan
-from testbed.cores import element, route, udp_socket, until
+from testbed.cores import element, route, until
 from testbed.packets import frame
+from tests.support.cores import frozen
 
 TELNET = element("filter", "classifier", rules=[{"action": "drop", "dstPorts": 23}])
 
@@ -11,6 +12,13 @@ TELNET = element("filter", "classifier", rules=[{"action": "drop", "dstPorts": 2
 def test_frames_pass_both_ways_and_the_rest_is_counted(start_cores, new_peer):
     pool, left, right = start_cores("ab"), new_peer(100), new_peer(200, "localhost")
     pool.run(route(1, (left.plan, "a"), (TELNET, "b"), (right.plan, "b")))
+    # Until its remote's name is resolved, the egress port drops what it should send.
+    probes = 0
+    while not pool.totals()[1]:
+        left.send(frame())
+        probes += 1
+        until(lambda probes=probes: pool.totals()[1] + pool.totals()[3]["no_remote"] >= probes)
+    assert right.receive() == frame()
     left.send(frame(), vni=5)
     left.raw(b"")
     left.raw(bytes(64))
@@ -20,7 +28,8 @@ def test_frames_pass_both_ways_and_the_rest_is_counted(start_cores, new_peer):
     assert right.receive() == frame(payload=b"forward")
     right.send(frame(payload=bytes(3000), finished=False))
     assert [len(left.receive()) for _ in range(3)] == [1464, 1464, 234]
-    assert pool.drain() == (7, 2, 0, {"wrong_vni": 1, "not_vxlan": 2, "denied": 1, "too_big": 1})
+    drops = Counter(wrong_vni=1, not_vxlan=2, denied=1, too_big=1, no_remote=probes - 1)
+    assert pool.drain() == (7 + probes, 3, 0, drops)
 
 
 def test_a_burst_of_mixed_sizes_keeps_its_frames_and_their_order(start_cores, new_peer):
@@ -28,10 +37,9 @@ def test_a_burst_of_mixed_sizes_keeps_its_frames_and_their_order(start_cores, ne
     pool.run(route(1, (left.plan, "a"), (TELNET, "a"), (right.plan, "a")))
     sizes = [9] * 70 + [5, 5, 9, 1, 1400] + [1300] * 55
     frames = [frame(sport=i, payload=bytes(size)) for i, size in enumerate(sizes)]
-    pool["a"].process.send_signal(signal.SIGSTOP)
-    for data in frames:
-        left.send(data)
-    pool["a"].process.send_signal(signal.SIGCONT)
+    with frozen(pool["a"].process):
+        for data in frames:
+            left.send(data)
     assert [right.receive() for _ in frames] == frames
 
 
@@ -63,10 +71,9 @@ def test_what_overflows_the_socket_is_counted(start_cores, new_peer):
     pool, left, right = start_cores("a"), new_peer(1), new_peer(1)
     pool.run(route(1, (left.plan, "a"), (TELNET, "a"), (right.plan, "a")))
     data = frame(payload=bytes(1400))
-    pool["a"].process.send_signal(signal.SIGSTOP)
-    for _ in range(20_000):
-        left.send(data)
-    pool["a"].process.send_signal(signal.SIGCONT)
+    with frozen(pool["a"].process):
+        for _ in range(20_000):
+            left.send(data)
     until(lambda: pool.totals()[0] == 20_000)
     _, packets_out, _, drops = pool.drain()
     assert drops == {"overload": 20_000 - packets_out}
@@ -74,8 +81,8 @@ def test_what_overflows_the_socket_is_counted(start_cores, new_peer):
 
 def test_a_port_that_is_taken_is_reported_and_tried_again(start_cores, new_peer):
     pool, left, right = start_cores("a"), new_peer(1), new_peer(1, "::1")
-    with udp_socket() as squatter:
-        left.plan = left.plan.model_copy(update={"listen_port": squatter.getsockname()[1]})
+    with socket.socket(type=socket.SOCK_DGRAM) as other:
+        other.bind(("127.0.0.1", left.plan.listen_port))
         pool.run(route(1, (left.plan, "a"), (TELNET, "a"), (right.plan, "a")))
         assert "cannot listen on UDP port" in pool.chains()["a"].stages[INGRESS].error
     until(lambda: pool.chains()["a"].stages[INGRESS].error is None)

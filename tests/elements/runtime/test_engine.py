@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from coco_elements.protocol.plan import EGRESS, INGRESS, ChainPlan, GeneratorPlan
-from testbed.cores import element, route, until
+from testbed.cores import element, execute_core, route, until
 from tests.support.cores import reordered
 
 SINK = GeneratorPlan()
@@ -51,13 +51,13 @@ def test_a_chain_that_is_stuck_blocks_no_other(start_cores):
 
 
 def test_a_crashed_core_comes_back_with_its_plan(start_cores):
-    pool = start_cores("ab")
+    pool = start_cores("ab", launch=execute_core)
     pool.run(route(1, (GeneratorPlan(pps=5000), "a"), (ANALYZER, "b"), (SINK, "a")))
     until(lambda: pool.totals()[1] > 0)
     pool["b"].stop(kill=True)
     until(lambda: not pool["a"].report().links["b"])
     before = pool.totals()[1]
-    pool["b"].start_cores()
+    pool["b"].start()
     pool["b"].wait()
     until(lambda: pool.totals()[1] > before + 5000)
     assert pool["b"].report().kernels_compiled == 0
@@ -68,6 +68,7 @@ def test_packets_of_a_removed_chain_are_counted(start_cores):
     pool["b"].stop()
     pool.push(ChainPlan(name="c", route=route(1, (FLOOD, "a"), (ANALYZER, "b"), (SINK, "b"))))
     until(lambda: pool.totals()[2] >= 8192)
+    pool["a"].request("POST", "/drain", b"")  # Nothing more comes in.
     queued = pool.totals()[2]
     pool.push()
     assert pool.totals()[2] == 0

@@ -65,11 +65,11 @@ def test_the_helper_runs_the_example_through_a_handover(monkeypatch):
 
 
 @pytest.mark.usefixtures("installed")
-def test_an_element_that_raises_costs_its_neighbours_nothing(coco):
+def test_an_element_that_raises_costs_its_neighbours_nothing(coco_process):
     resources = (
         using("quota", maxBytes=5120) + using("always") + using("sometimes") + using("logger")
     )
-    status, result, shown = coco("run", resources, "--duration=1.5", "--cores=1")
+    status, result, shown = coco_process("run", resources, "--duration=1.5", "--cores=1")
     chains = result["chains"]
     assert status == 0
     assert chains["logger"]["packetsOut"] == chains["logger"]["packetsIn"] > 0
@@ -85,9 +85,9 @@ def test_an_element_that_raises_costs_its_neighbours_nothing(coco):
     ("resources", "words"),
     [(using("quota", maxByte=1), "invalid config: maxByte"), (using("broken"), "cannot be loaded")],
 )
-def test_the_core_reports_what_the_operator_cannot_know(coco, resources, words):
-    assert coco("validate", resources)[0] == 0
-    status, result, _ = coco("run", resources, "--duration=5")
+def test_the_core_reports_what_the_operator_cannot_know(coco_process, resources, words):
+    assert coco_process("validate", resources)[0] == 0
+    status, result, _ = coco_process("run", resources)
     assert status == 1
     assert words in result["errors"][0]["message"]
 

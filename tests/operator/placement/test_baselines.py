@@ -3,8 +3,7 @@ import pytest
 from coco.placement import graph, placer
 from coco.placement.cost_model import PAPER
 from coco.placement.problem import PlacementProblem
-from coco.placement.solver.time_limit import TimeLimit
-from tests.support.placement import TOPOLOGY_2, chains_of
+from tests.support.placement import TOPOLOGY_2, chains_of, work_limit
 
 
 @pytest.mark.parametrize("strategy", ["greedy", "random"])
@@ -13,8 +12,8 @@ def test_baselines_are_valid_and_no_better(strategy):
     chains = chains_of(paths, [20, 30, 40], dict.fromkeys(range(1, 10), 0.0042))
     problem = PlacementProblem(graph.build(chains, PAPER), 1, budget)
     found, best = (
-        placer.place_by_baseline(problem, strategy, 1, TimeLimit(60)),
-        placer.place(problem, TimeLimit(60)),
+        placer.place_by_baseline(problem, strategy, 1, work_limit(60)),
+        placer.place(problem, work_limit(60)),
     )
     assert problem.allows(found.cores)
     assert found.lower_bound <= best.crossing <= found.crossing

@@ -7,9 +7,15 @@ from hypothesis import strategies as st
 from coco.placement import graph, placer
 from coco.placement.cost_model import PAPER, CostModel, NoRoom
 from coco.placement.problem import PlacementProblem
-from coco.placement.solver.time_limit import TimeLimit
 from testbed.manifests import chain, requests
-from tests.support.placement import TOPOLOGY_1, TOPOLOGY_2, brute_force, chains_of, small_graphs
+from tests.support.placement import (
+    TOPOLOGY_1,
+    TOPOLOGY_2,
+    brute_force,
+    chains_of,
+    small_graphs,
+    work_limit,
+)
 
 
 def check(chains, model, budget):
@@ -22,9 +28,9 @@ def check(chains, model, budget):
     )
     if expected is None:
         with pytest.raises(NoRoom, match=r"at least|no placement fits"):
-            placer.place(problem, TimeLimit(60))
+            placer.place(problem, work_limit(60))
     else:
-        found = placer.place(problem, TimeLimit(60))
+        found = placer.place(problem, work_limit(60))
         assert problem.allows(found.cores)
         assert (found.crossing, len(set(found.cores))) == expected
         assert found.optimal
@@ -45,22 +51,22 @@ def test_a_tight_budget_costs_more_crossing():
     # Three pairs of 0.3 each: no crossing on three cores, one cut pair on two.
     chains = chains_of([[1, 2], [3, 4], [5, 6]], [30, 31, 32], dict.fromkeys(range(1, 7), 0.01))
     processing = graph.build(chains, PAPER)
-    assert placer.place(PlacementProblem(processing, 1, 3), TimeLimit(60)).crossing == 0
-    assert placer.place(PlacementProblem(processing, 1, 2), TimeLimit(60)).crossing == 30
+    assert placer.place(PlacementProblem(processing, 1, 3), work_limit(60)).crossing == 0
+    assert placer.place(PlacementProblem(processing, 1, 2), work_limit(60)).crossing == 30
 
 
 @pytest.mark.parametrize("before", [("x", "x", "y"), ("x", "y", "y")])
 def test_among_equals_nothing_moves(before):
     processing = graph.build(chains_of([[1, 2, 3]], [40], dict.fromkeys((1, 2, 3), 0.01)), PAPER)
     assert placer.place(
-        PlacementProblem(processing, 1, 2, dict(enumerate(before))), TimeLimit(60)
+        PlacementProblem(processing, 1, 2, dict(enumerate(before))), work_limit(60)
     ).cores == list(before)
 
 
 def test_pools_share_no_core():
     found = requests(chain("a"), chain("b", cpuPolicy="Shared"), chain("c"))
     processing = graph.build([request.chain for request in found.values()], PAPER)
-    a, b, c = placer.place(PlacementProblem(processing, 1), TimeLimit(60)).cores
+    a, b, c = placer.place(PlacementProblem(processing, 1), work_limit(60)).cores
     assert a == c != b
 
 

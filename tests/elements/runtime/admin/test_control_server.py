@@ -8,6 +8,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from coco_elements.protocol.plan import ChainPlan, CorePlan, GeneratorPlan, Push
 from coco_elements.runtime.links import framing
 from testbed.cores import Core, element, route, until
+from tests.support.forked_core import ForkedCore
 
 SOURCE, SINK = GeneratorPlan(pps=10_000, flows=4), GeneratorPlan()
 QUARTER = element("filter", "classifier", rules=[{"action": "drop", "src": "198.18.0.0"}])
@@ -61,7 +62,7 @@ def test_an_element_that_cannot_be_built_is_reported(start_cores):
 
 def test_a_link_needs_the_pools_token(start_cores, tmp_path):
     pool = start_cores("b")
-    pool.cores["a"] = Core("a", tmp_path, token="another")
+    pool.cores["a"] = Core("a", tmp_path, token="another", launch=ForkedCore)
     pool["a"].wait()
     pool.push(ChainPlan(name="c", route=route(1, (SOURCE, "a"), (QUARTER, "b"), (SINK, "b"))))
     until(lambda: pool.totals()[2] > 5000)
@@ -101,6 +102,6 @@ def test_a_deposed_leader_is_refused_also_after_a_restart(start_cores):
         assert refusal(core, "PUT", "/plan", body(core="a"), term=6)[0] == 409
         assert json.loads(core.request("GET", "/report", term=7))["plan"] == running
         core.stop(kill=True)
-        core.start_cores()
+        core.start()
         core.wait()
     assert json.loads(core.request("PUT", "/plan", body(core="a"), term=8))["plan"] != running

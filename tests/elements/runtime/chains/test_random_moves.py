@@ -10,6 +10,7 @@ import pytest
 from coco_elements.protocol.plan import BUCKETS, ChainPlan, Share, VxlanPlan
 from testbed.cores import CoreGroup, element, free_port, route, udp_socket, until
 from testbed.packets import frame, vxlan
+from tests.support.forked_core import ForkedCore
 
 MOVES, BURST, FLOWS, CORES = 150, 25, 60, "abc"
 ELEMENTS = (
@@ -43,6 +44,7 @@ def random_shares(chance):
 
 
 def collect(peer, found):
+    peer.settimeout(None)  # One direction is silent for as long as the other's flows take to start.
     while data := peer.recv(999):
         found[data[34:46]].append(data)
 
@@ -51,7 +53,11 @@ def run(folder, seed, moving):
     """Each flow's frames as they came out, and its records."""
     folder.mkdir()
     chance, source, found = random.Random(seed), packets(seed), defaultdict(list)
-    with CoreGroup(folder, CORES) as pool, udp_socket() as client, udp_socket() as server:
+    with (
+        CoreGroup(folder, CORES, launch=ForkedCore) as pool,
+        udp_socket() as client,
+        udp_socket() as server,
+    ):
         peers = client, server
         ports = [
             VxlanPlan(
@@ -73,11 +79,13 @@ def run(folder, seed, moving):
 
         def all_out():
             _, packets_out, _, drops = pool.totals()
-            return packets_out + drops["signature"] == sent
+            # Once they are read, too, so that the peers' sockets cannot overflow.
+            received = sum(map(len, list(found.values())))
+            return packets_out + drops["signature"] == sent and received == packets_out
 
         pool.run(old := placed(1))
         for reader in readers:
-            reader.start_cores()
+            reader.start()
         sent = 0
         while sent < 8 * FLOWS:  # One at a time, so that every flow is known before a reply to it.
             sent += send(1)

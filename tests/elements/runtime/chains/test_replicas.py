@@ -1,7 +1,6 @@
 """Elements with state, as replicas on real cores."""
 
-import time
-
+import numpy as np
 import pytest
 
 from coco_elements.protocol.plan import ChainPlan, GeneratorPlan
@@ -56,14 +55,22 @@ def test_packets_for_a_silent_next_hop_are_queued_and_then_counted(start_cores, 
 
 @pytest.mark.parametrize("flows", [1, 1000])
 def test_a_rate_holds_across_replicas_however_flows_fall_on_them(start_cores, flows):
-    pool, limiter = start_cores("abc"), element("limit", "ratelimiter", rate="5kpps")
-    source = GeneratorPlan(pps=20_000, packet_size=64, flows=flows)
+    # The bucket outlasts the generator's backlog, so a core that has to wait loses no tokens.
+    limiter = element("limit", "ratelimiter", rate="5kpps", burstSeconds=1)
+    pool, source = start_cores("abc"), GeneratorPlan(pps=20_000, packet_size=64, flows=flows)
     pool.run(route(1, (source, "a"), (limiter, "abc"), (GeneratorPlan(), "a")))
-    time.sleep(1)
-    before = pool.totals()
-    until(lambda: pool.totals()[0] > before[0] + 60_000)
-    packets_in, packets_out, _, _ = pool.drain()
-    assert (packets_out - before[1]) / (packets_in - before[0]) == pytest.approx(0.25, rel=0.12)
+
+    def replicas():
+        """The packets that each replica has seen, and those that it has dropped."""
+        stages = [report.stages["limit"] for report in pool.chains().values()]
+        return np.array([(stage.packets, stage.drops.get("rate_limited", 0)) for stage in stages])
+
+    # Each replica with traffic has used up its first burst.
+    until(lambda: np.count_nonzero(replicas()[:, 1]) == min(flows, 3))
+    before = replicas().sum(0)
+    until(lambda: replicas().sum(0)[0] > before[0] + 60_000)
+    seen, dropped = replicas().sum(0) - before
+    assert 1 - dropped / seen == pytest.approx(0.25, rel=0.12)
 
 
 def test_a_datagram_whose_fragments_straddle_a_handover_stays_whole(start_cores, new_peer):

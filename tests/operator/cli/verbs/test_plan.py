@@ -9,6 +9,8 @@ from coco.cli.main import main
 from testbed.manifests import chain, element, profile, text
 from testbed.paths import CHECKOUT
 
+# The limit is wall-clock time, and must not decide whether a plan is optimal.
+AMPLE_TIME = "--time-limit=600"
 SHARED = element("e5", shared=True), element("e6", shared=True)
 TOPOLOGY_1 = [
     profile("classifier", 0.0042, base=0.00048),
@@ -18,7 +20,7 @@ TOPOLOGY_1 = [
 
 
 def test_plan_of_the_papers_first_topology(coco):
-    status, plan, _ = coco("plan", TOPOLOGY_1, "--model=paper", "--cores=2")
+    status, plan, _ = coco("plan", TOPOLOGY_1, "--model=paper", "--cores=2", AMPLE_TIME)
     assert status == 0
     assert (plan["crossingMBps"], plan["lowerBoundMBps"], plan["optimal"]) == (60, 60, True)
     names = sorted(name for core in plan["cores"] for name in core["elements"])
@@ -28,7 +30,7 @@ def test_plan_of_the_papers_first_topology(coco):
 
 def test_hops_are_shown_with_their_delayed_bytes(tmp_path, capsys):
     (tmp_path / "f.yaml").write_text(text(*TOPOLOGY_1))
-    command = ["plan", str(tmp_path), "--model=paper", "--cores=2"]
+    command = ["plan", str(tmp_path), "--model=paper", "--cores=2", AMPLE_TIME]
     assert main([*command, "--hop-delay=2"]) == 0
     shown = capsys.readouterr().out
     assert re.search(r"one/e2 -> e5 +core-1 -> core-2 +60.0 +120,000", shown)
@@ -40,10 +42,13 @@ def test_hops_are_shown_with_their_delayed_bytes(tmp_path, capsys):
     assert (len(dashes), dashes.count("none")) == (6, 5)
 
 
-def test_the_order_of_documents_does_not_matter(coco):
+def test_the_order_of_documents_does_not_matter(coco_process):
     elsewhere = chain("c") | {"metadata": {"name": "c", "namespace": "a"}}
     resources = [*TOPOLOGY_1, elsewhere]
-    assert coco("plan", resources)[1] == coco("plan", resources[::-1])[1]
+    first, second = (
+        coco_process("plan", order, AMPLE_TIME) for order in (resources, resources[::-1])
+    )
+    assert first[1] == second[1]
 
 
 def test_headroom_is_left_free(coco):
@@ -52,7 +57,7 @@ def test_headroom_is_left_free(coco):
 
 
 def test_a_budget_that_is_too_small_is_status_1(coco):
-    status, result, stderr = coco("plan", TOPOLOGY_1, "--model=paper", "--cores=1")
+    status, result, stderr = coco("plan", TOPOLOGY_1, "--model=paper", "--cores=1", AMPLE_TIME)
     assert status == 1
     assert "at least 2 cores" in stderr
     assert "at least 2 cores" in result["errors"][0]["message"]
@@ -81,7 +86,7 @@ def test_folders_are_read_and_missing_files_named(tmp_path, capsys):
     "example", sorted((CHECKOUT / "examples").glob("*.yaml")), ids=lambda p: p.name
 )
 def test_examples_can_be_planned(example, capsys):
-    assert main(["plan", str(example)]) == 0
+    assert main(["plan", str(example), AMPLE_TIME]) == 0
     assert "(optimal)" in capsys.readouterr().out
 
 

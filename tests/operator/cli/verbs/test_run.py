@@ -1,3 +1,4 @@
+import contextlib
 import json
 import os
 import re
@@ -29,6 +30,24 @@ FILTERS = {
         ],
     },
 }
+
+
+@contextlib.contextmanager
+def running(*arguments):
+    """`coco run` as a process, which the test ends with a signal."""
+    command = [sys.executable, "-m", "coco", "run", *arguments, "-o", "json"]
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    ) as run:
+        try:
+            yield run
+        finally:
+            run.kill()
+
+
+def read_line(run, words):
+    """Waits for the next line on standard error that has these words."""
+    return next(line for line in run.stderr if words in line)
 
 
 @pytest.mark.skipif(not shutil.which("tcpdump"), reason="tcpdump is not installed")
@@ -113,37 +132,36 @@ def test_vxlan_flows_through_pinned_cores_that_end_with_the_command(tmp_path, en
     with udp_socket() as peer:
         egress = {"vxlan": {"remote": "127.0.0.1", "remotePort": peer.getsockname()[1]}}
         (tmp_path / "c.yaml").write_text(text(chain("c", egress=egress)))
-        command = [sys.executable, "-m", "coco", "run", tmp_path / "c.yaml", "-o", "json"]
-        with subprocess.Popen(
-            command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
-        ) as run:
-            try:
-                port = next(line for line in run.stderr if "c:ingress takes" in line).split()[-1]
-                peer.sendto(vxlan(1, frame()), ("127.0.0.1", int(port)))
-                assert peer.recv(999) == vxlan(1, frame())
-                (core,) = Path(f"/proc/{run.pid}/task/{run.pid}/children").read_text().split()
-                status = Path(f"/proc/{core}/status")
-                assert status.read_text().split("Cpus_allowed_list:")[1].split()[0].isdigit()
-            finally:
-                run.send_signal(ending)
+        with running(tmp_path / "c.yaml") as run:
+            port = read_line(run, "c:ingress takes").split()[-1]
+            peer.sendto(vxlan(1, frame()), ("127.0.0.1", int(port)))
+            assert peer.recv(999) == vxlan(1, frame())
+            (core,) = Path(f"/proc/{run.pid}/task/{run.pid}/children").read_text().split()
+            status = Path(f"/proc/{core}/status")
+            assert status.read_text().split("Cpus_allowed_list:")[1].split()[0].isdigit()
+            run.send_signal(ending)
             output = run.communicate()[0]
     until(lambda: not Path(f"/proc/{core}/fd/0").exists())
     assert ending == signal.SIGKILL or json.loads(output)["packetsOut"] == 1
 
 
-def test_a_chain_within_its_throughput_loses_nothing_beside_a_flood(coco):
+@pytest.mark.exclusive
+def test_a_chain_within_its_throughput_loses_nothing_beside_a_flood(tmp_path):
     log = element("log", "crc", config={"payloadCrc": True})
     chains = [
         chain(name, log, throughput="20kpps", ingress={"generator": more}, egress={"sink": {}})
         for name, more in (("calm", {}), ("flood", {"rate": "20Mpps"}))
     ]
-    _, result, shown = coco(
-        "run", [profile("crc", 0.02, "logger"), *chains], "--cores=1", "--duration=5"
-    )
+    (tmp_path / "c.yaml").write_text(text(profile("crc", 0.02, "logger"), *chains))
+    with running(tmp_path / "c.yaml", "--cores=1") as run:
+        read_line(run, "BudgetExhausted")
+        for _ in range(4):  # A second or more lies between two of these lines.
+            read_line(run, " kpps, out ")
+        run.send_signal(signal.SIGINT)
+        result = json.loads(run.communicate()[0])
     calm, flood = result["chains"]["calm"], result["chains"]["flood"]
     assert calm["packetsOut"] == calm["packetsIn"] > 50_000
     assert flood["packetsIn"] - flood["packetsOut"] == flood["drops"]["overload"] > 0
-    assert "BudgetExhausted" in shown
 
 
 @pytest.mark.skipif(not shutil.which("tcpdump"), reason="tcpdump is not installed")
@@ -162,7 +180,7 @@ def test_every_capture_comes_out_as_tcpdump_reads_it_going_in(coco, tmp_path, na
 
 @pytest.mark.skipif(len(os.sched_getaffinity(0)) < 2, reason="it needs two CPUs")
 def test_a_core_of_two_cpus_works_on_both(coco):
-    ports = {"ingress": {"generator": {"rate": "20kpps"}}, "egress": {"sink": {}}}
+    ports = {"ingress": {"generator": {"rate": "2kpps"}}, "egress": {"sink": {}}}
     wide = chain("c", element("a", "p"), element("b", "p"), cpusPerCore=2, **ports)
     resources = [profile("p", 0.6), wide]
     (core,) = coco("plan", resources)[1]["cores"]

@@ -5,8 +5,6 @@ import http.server
 import json
 import re
 import shutil
-import signal
-import socket
 import subprocess
 import threading
 import time
@@ -15,7 +13,9 @@ import pytest
 
 from coco.control.observe.load_meter import LoadMeter
 from coco_elements.protocol.plan import GeneratorPlan
-from testbed.cores import CoreGroup, element, route
+from testbed.cores import CoreGroup, element, hold_tcp_port, route
+from tests.support.cores import frozen
+from tests.support.forked_core import ForkedCore
 
 pytestmark = pytest.mark.skipif(
     not shutil.which("prometheus"), reason="prometheus is not installed"
@@ -43,12 +43,12 @@ class Proxy(http.server.BaseHTTPRequestHandler):
 @pytest.fixture(scope="module")
 def monitoring(tmp_path_factory):
     folder = tmp_path_factory.mktemp("prometheus")
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
     with (
-        CoreGroup(folder, "a") as pool,
+        hold_tcp_port() as holder,
+        CoreGroup(folder, "a", launch=ForkedCore) as pool,
         http.server.ThreadingHTTPServer(("127.0.0.1", 0), Proxy) as proxy,
     ):
+        address = f"127.0.0.1:{holder.getsockname()[1]}"
         steps = GeneratorPlan(pps=PPS), element("log", "logger"), GeneratorPlan()
         pool.run(route(1, *((step, "a") for step in steps)))
         proxy.core, proxy.spoil, proxy.url = pool["a"], str, f"http://{address}"
@@ -115,11 +115,8 @@ def test_while_prometheus_is_down_the_cores_are_read_and_it_is_said(monitoring):
     async def scenario():
         meter, monitoring.spoil = LoadMeter(monitoring.url, stale_seconds=10), str
         await until(monitoring, meter, "prometheus")
-        monitoring.prometheus.send_signal(signal.SIGSTOP)
-        try:
+        with frozen(monitoring.prometheus):
             await until(monitoring, meter, "core", "PrometheusDown")
-        finally:
-            monitoring.prometheus.send_signal(signal.SIGCONT)
         await until(monitoring, meter, "prometheus")
         await until(monitoring, LoadMeter(f"{monitoring.url}/nothing"), "core", "refused the query")
 

@@ -23,7 +23,8 @@ def test_an_error_begins_nothing_more_and_cuts_nothing_short():
     done = []
 
     async def act(item):
-        await asyncio.sleep(0.01 * bool(item))
+        for _ in range(10 if item else 1):  # Item 0 fails while the others are under way.
+            await asyncio.sleep(0)
         done.append(1 / item)
 
     with pytest.raises(ZeroDivisionError):
