@@ -2,10 +2,10 @@
 
 import time
 
+from benchmarks.support.contention import five_to_one
 from benchmarks.support.pinned_cores import pinned_cores
 from benchmarks.support.results import result, write
 from coco_elements.protocol.plan import ChainPlan, GeneratorPlan
-from testbed.contention import five_to_one
 from testbed.cores import element, route
 
 CHAINS, SECONDS = 4, 5

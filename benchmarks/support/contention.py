@@ -31,9 +31,9 @@ def contend(pool, epoch, sizes, seconds):
 
 
 def five_to_one(pool, seconds):
-    """Finds packet sizes that cost 5:1 on this machine, and then measures."""
+    """Adjusts the smaller packet size in three steps towards costs of 5:1, then measures once."""
     small = 1000
-    for attempt in range(3):
-        ratio, _, _ = contend(pool, 10 * attempt, (5000, small), 0.5)
+    for step in range(3):
+        ratio, _, _ = contend(pool, 10 * step, (5000, small), 0.5)
         small = round(small * ratio / 5)
     return contend(pool, 100, (5000, small), seconds)
