@@ -22,7 +22,13 @@ lint: $(INSTALLED)
 	$(BIN)/lint-imports
 
 test-cluster: $(INSTALLED)
-	$(BIN)/pytest tests/e2e -v --maxfail=3 -o timeout_func_only=true
+	$(BIN)/pytest tests/e2e -m 'not soak' -v --maxfail=3 -o timeout_func_only=true
+
+# Too long for every change.
+.PHONY: test-soak
+test-soak: $(INSTALLED)
+	COCO_FUZZ_ROUNDS=5000 $(BIN)/pytest tests/elements/test_fuzz.py -v --timeout=3600
+	$(BIN)/pytest tests/e2e -m soak -v -o timeout_func_only=true
 
 cluster: $(INSTALLED)
 	$(BIN)/python -m testbed.cluster up

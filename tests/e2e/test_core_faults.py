@@ -114,6 +114,7 @@ def test_a_drain_hands_state_over_first_and_ends_also_without_room(space, hosts,
     wait_for("a ping to pass", hosts.ping, 30)
 
 
+@pytest.mark.soak
 def test_a_lost_nodes_cores_are_placed_anew_once_it_is_not_ready(space, hosts, note):
     def ready():
         path = 'jsonpath={.status.conditions[?(@.type=="Ready")].status}'

@@ -2,7 +2,6 @@
 
 import json
 import sys
-import time
 from pathlib import Path
 
 import yaml
@@ -38,7 +37,8 @@ def test_http_and_datagrams_pass_a_gateway_while_its_nat_scales(space, hosts):
             return sum(replica["name"] == "nat" for replica in elements) == count
 
         wait_for(f"{count} replicas", check)
-        time.sleep(3)
+        print(file=client.stdin, flush=True)
+        assert client.stdout.readline() == "five more\n"
 
     space.apply(profile("nat", 0.1, "nat"), gateway(BACKENDS))
     hosts.attach(space.wait("web"))

@@ -35,6 +35,17 @@ headers = {"Authorization": "Bearer " + input(), "Coco-Term": sys.argv[3]}
 core.request("PUT", "/plan", '{"plan": {"core": "%s"}}' % sys.argv[2], headers)
 print(core.getresponse().status)
 """
+METRICS = """
+import http.client, sys
+operator = http.client.HTTPConnection(sys.argv[1], 8080)
+operator.request("GET", "/metrics")
+print(operator.getresponse().read().decode())
+"""
+
+
+def leads(address):
+    """Asks the operator's pod itself, which needs no API server."""
+    return "coco_operator_leader 1.0" in run(*IN_FABRIC, "-c", METRICS, address).stdout
 
 
 def term():
@@ -92,10 +103,11 @@ def test_a_standby_takes_over_and_the_deposed_leader_is_refused(settings, space,
 
 def test_the_api_server_restarts(space, hosts, note):
     start_web(space, hosts)
-    pods, pings = space.pods(), hosts.begin_pings()
+    pods, pings, address = space.pods(), hosts.begin_pings(), leader()["status"]["podIP"]
+    assert leads(address)
     stop_daemon("kube-apiserver")
     try:
-        time.sleep(10)  # The leader gives up its Lease by then.
+        wait_for("the leader to give up its Lease", lambda: not leads(address))
     finally:
         control_plane.start_api_server()
         wait_for("the API server", control_plane.answers)
@@ -118,7 +130,8 @@ class Outside(contextlib.ExitStack):
         (folder / "kubeconfig").write_text(json.dumps(config))
         self.enter_context(operator_down())
         server = f"https://{constants.GATEWAY}:6443", credentials.PKI / "ca.crt"
-        script, files = Path(__file__).parent / "support/faulty_api.py", ("token", "order")
+        script = Path(__file__).parent / "support/faulty_api.py"
+        files = "token", "order", "counts"
         self._start(script, "8001", *server, *files, stdout=subprocess.PIPE).stdout.readline()
         self.start()
 
@@ -139,6 +152,9 @@ class Outside(contextlib.ExitStack):
         (self._folder / "next").write_text(text)
         (self._folder / "next").replace(self._folder / "order")
 
+    def count(self, name):
+        return json.loads((self._folder / "counts").read_text())[name]
+
 
 @pytest.fixture
 def outside(tmp_path, image_tag):
@@ -156,10 +172,11 @@ def test_api_errors_and_a_stalled_watch_are_outlived(outside, space, hosts, note
         ("401", "409", "429", "500", "503", "stall"), ["allow", "drop"] * 3, strict=True
     ):
         outside.order(fault)
-        time.sleep(0.5)
+        wait_for("the watches to fall silent", lambda: not outside.count("watches"))
         space.apply(web(action))
         if fault != "stall":
-            time.sleep(3)
+            goal = outside.count("lease_refusals") + 2
+            wait_for("refusals", lambda goal=goal: outside.count("lease_refusals") >= goal)
             edited = space.get("chain", "web")
             assert edited["status"]["observedGeneration"] < edited["metadata"]["generation"]
             outside.order("")

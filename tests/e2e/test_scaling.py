@@ -1,14 +1,13 @@
 """Load rises and falls under TCP transfers. The profiles make a few MB/s fill a core."""
 
 import json
-import time
 
 import pytest
 
 from testbed.cluster import lifecycle
 from testbed.cluster.shell import wait_for
 from testbed.manifests import chain, element, profile, resource
-from testbed.namespace import condition
+from testbed.namespace import condition, operator_metrics
 from tests.e2e.support.hosts import PORTS, assert_intact
 
 # One transfer is this many MB/s in each direction.
@@ -38,6 +37,10 @@ def cores(space, name):
     return {e["core"] for e in space.get("chain", "web")["status"]["elements"] if e["name"] == name}
 
 
+def passes():
+    return operator_metrics()["coco_operator_pass_seconds_count"]
+
+
 def lost(space):
     return space.metric("coco_drops_total") - space.metric("coco_drops_total", reason="no_remote")
 
@@ -64,7 +67,8 @@ def test_push_aside_then_scale_out_then_scale_in(space, hosts):
     wait_for(
         "a higher limit", lambda: space.wait("web")["status"]["elements"][2]["cpuLimit"] > "500m"
     )
-    time.sleep(4)
+    goal = passes() + 20  # Each of them could have moved an element, but for the pause.
+    wait_for("more passes", lambda: passes() >= goal)
     assert cores(space, "log") == cores(space, "ids")
     space.kubectl("annotate", "chain", "web", f"{PAUSE}-")
     assert "Pushed web/log to" in space.event("web", "PushAside")["message"]

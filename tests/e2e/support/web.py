@@ -48,7 +48,8 @@ def serve(address):
 def use(address):
     """Keeps connections open and busy, and makes new ones, until its input ends.
 
-    It fails on the first wrong answer. Else it prints who the servers saw and were.
+    It answers each line of its input once it has made five more rounds of requests. It fails on
+    the first wrong answer from a server. Else it prints who the servers saw and were.
     """
 
     def post(connection):
@@ -65,7 +66,14 @@ def use(address):
     lost = []
     peer.settimeout(3)
     print("connected", flush=True)
-    while not select.select([sys.stdin], [], [], 0.2)[0]:
+    answer_at = None
+    while True:
+        if len(fresh) == answer_at:
+            print("five more", flush=True)
+        if select.select([sys.stdin], [], [], 0.2)[0]:
+            if not sys.stdin.readline():
+                break
+            answer_at = len(fresh) + 5
         assert [post(connection) for connection in kept] == first
         fresh.append(post(connection := http.client.HTTPConnection(address, timeout=20)))
         connection.close()
