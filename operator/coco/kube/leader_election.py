@@ -85,10 +85,8 @@ class Lease:
 
     async def _claim(self, renewing: bool) -> bool:
         started, lease = time.monotonic(), await self._read()
-        spec, written = (
-            lease.get("spec", {}),
-            lease["metadata"].get("annotations", {}).get(TERM, ""),
-        )
+        spec = lease.get("spec", {})
+        written = lease["metadata"].get("annotations", {}).get(TERM, "")
         holder, term = spec.get("holderIdentity"), int(written) if written.isdecimal() else 0
         change: Object = {"renewTime": _now()}
         if renewing and (holder, term) != (self._identity, self._term):

@@ -65,7 +65,6 @@ def place_incrementally(problem: PlacementProblem, time_limit: TimeLimit) -> Pla
     for attempt in _relaxations(problem):
         with contextlib.suppress(NoRoom):
             share = 0.5 if attempt is problem else 0.1
-            return _replace_if_much_better(
-                place(attempt, time_limit.portion(share)), unpinned, time_limit
-            )
+            found = place(attempt, time_limit.portion(share))
+            return _replace_if_much_better(found, unpinned, time_limit)
     return place(unpinned, time_limit.portion(0.6))

@@ -44,9 +44,8 @@ def _no_room(problem: PlacementProblem, proven: bool, enough: int | None) -> NoR
 def _placement(problem: PlacementProblem, cores: list[Core], bound: float) -> Placement:
     crossing = problem.score(cores).crossing
     # The bound is rounded down, so that it remains a lower bound.
-    return Placement(
-        cores, crossing, crossing if meets(crossing, bound) else bound * 1e6 // 1 / 1e6
-    )
+    rounded = bound * 1e6 // 1 / 1e6
+    return Placement(cores, crossing, crossing if meets(crossing, bound) else rounded)
 
 
 def place(problem: PlacementProblem, time_limit: TimeLimit) -> Placement:
@@ -68,9 +67,8 @@ def place(problem: PlacementProblem, time_limit: TimeLimit) -> Placement:
     search.run()
     if not search.best:
         raise _no_room(condensed, search.bound == math.inf, search.enough)
-    return _placement(
-        problem, [search.best[1][place] for place in merged_index], search.bound + pinned_crossing
-    )
+    cores = [search.best[1][index] for index in merged_index]
+    return _placement(problem, cores, search.bound + pinned_crossing)
 
 
 def place_by_baseline(

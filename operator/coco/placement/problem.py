@@ -119,9 +119,8 @@ class PlacementProblem:
 
     def allows(self, cores: Sequence[Core]) -> bool:
         """Tells whether a solution is feasible: within the budget, and with no core overloaded."""
-        return (self.budget is None or self.taken(cores) <= self.budget) and self.has_no_overload(
-            cores
-        )
+        within_budget = self.budget is None or self.taken(cores) <= self.budget
+        return within_budget and self.has_no_overload(cores)
 
     def is_at_port(self, edge: Edge) -> bool:
         return self.graph.nodes[edge.first].is_port or self.graph.nodes[edge.second].is_port
@@ -151,10 +150,8 @@ class PlacementProblem:
             loads[place] += node.load
         hops: dict[tuple[int, int], tuple[float, float]] = {}
         for first, second, mbps, link, _ in self.graph.edges:
-            ends = (
-                min(merged_index[first], merged_index[second]),
-                max(merged_index[first], merged_index[second]),
-            )
+            pair = merged_index[first], merged_index[second]
+            ends = min(pair), max(pair)
             if first not in self.pinned or second not in self.pinned:
                 before = hops.get(ends, (0, 0))
                 hops[ends] = before[0] + mbps, before[1] + link

@@ -68,9 +68,8 @@ def replicated(replicas: Sequence[Replica], core: str) -> str:
     for allocation, moves, target_reason in replicas:
         instances = _listed(allocation.topology.instances[move.slot] for move in moves)
         slot, _, target, buckets = moves[0]
-        count = (
-            allocation.owners[slot][target] if slot in allocation.topology.ports else buckets
-        ).bit_count()
+        is_port = slot in allocation.topology.ports
+        count = (allocation.owners[slot][target] if is_port else buckets).bit_count()
         descriptions.append(
             f"{count} of {BUCKETS} buckets of {instances} to {target} ({target_reason})"
         )

@@ -58,11 +58,10 @@ def _bottlenecks(allocation: Allocation, core: str, thresholds: Thresholds) -> l
     so the other chains need no help then.
     """
     topology, slots = allocation.topology, allocation.on(core)
+    movable = (topology.instances[s] for s in slots if s[0] not in thresholds.frozen)
     above = {
         instance: allocation.need_on(instance, core) - allocation.reserved.need_on(instance, core)
-        for instance in dict.fromkeys(
-            topology.instances[s] for s in slots if s[0] not in thresholds.frozen
-        )
+        for instance in dict.fromkeys(movable)
     }
     if any(s[0] in thresholds.frozen for s in slots) and max(above.values(), default=0) <= SLACK:
         return []

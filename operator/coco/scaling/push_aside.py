@@ -63,10 +63,8 @@ def push_aside(
 
     def preference(found: PushAsideResult) -> tuple[int, bool, float, float]:
         instances = [push.instance for push in found.pushes]
-        ports = sum(
-            allocation.topology.users[instance][0] in allocation.topology.ports
-            for instance in instances
-        )
+        topology = allocation.topology
+        ports = sum(topology.users[instance][0] in topology.ports for instance in instances)
         busiest = max(found.allocation.loads[c] for c in (core, *(p.target for p in found.pushes)))
         return ports, bottleneck in instances, round(found.allocation.crossing, 6), busiest
 

@@ -10,9 +10,8 @@ from coco.scaling.thresholds import Thresholds
 
 def _displaced_buckets(allocation: Allocation, slot: Slot, core: str) -> int:
     """Returns the buckets that the core owns although the placer put them elsewhere."""
-    return allocation.owners[slot].get(core, 0) & ~allocation.topology.reserved_owners[slot].get(
-        core, 0
-    )
+    reserved = allocation.topology.reserved_owners[slot].get(core, 0)
+    return allocation.owners[slot].get(core, 0) & ~reserved
 
 
 def _merges(

@@ -143,9 +143,8 @@ def next_replica(
     excess = allocation.loads[core] - thresholds.low
     groups = list(_groups(allocation, core, instances, thresholds))
     enough = [group for group in groups if group.load_saved >= excess]
-    groups = enough + sorted(
-        (g for g in groups if g.load_saved < excess), key=lambda g: -g.load_saved
-    )
+    too_small = [group for group in groups if group.load_saved < excess]
+    groups = enough + sorted(too_small, key=lambda group: -group.load_saved)
     targets = sorted(
         thresholds.targets(allocation, core) if greedy else (), key=lambda c: -allocation.loads[c]
     )

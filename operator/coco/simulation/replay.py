@@ -71,9 +71,8 @@ class _Replay:
         self._paused = paused
         self._inputs = scaler_adapter.scaler_input(layout, budget, paused)
         self._high = Thresholds.of(layout.model).high
-        self._least_change = _LOAD_STEP * min(
-            e.wanted.chain.load.mbps for e in layout.chains.values()
-        )
+        smallest = min(entry.wanted.chain.load.mbps for entry in layout.chains.values())
+        self._least_change = _LOAD_STEP * smallest
         self._running = Allocation.at_declared_load(self._inputs.placed, layout.pools, layout.model)
         self._started_at = -math.inf  # when the last new core is up
         self._steady_since = 0.0

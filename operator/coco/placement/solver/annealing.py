@@ -86,9 +86,8 @@ class Annealing:
             )
             moves[current] -= 0.5
             forbidden = (change[0] > _TOLERANCE) | self._overloads(pair, change).any(0)
-            self._apply_split(
-                pair, clusters, change, int(np.where(forbidden, np.inf, moves).argmin())
-            )
+            best = int(np.where(forbidden, np.inf, moves).argmin())
+            self._apply_split(pair, clusters, change, best)
         name_of = {core: name for name, core in number.items()}
         return [name_of[core] for core in cores]
 

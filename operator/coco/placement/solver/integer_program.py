@@ -32,9 +32,8 @@ def _candidates(problem: PlacementProblem, most_cores: int) -> dict[int, list[Co
 
 def size(problem: PlacementProblem, most_cores: int) -> int:
     """Estimates the number of binary variables, one for each node and candidate core."""
-    return len(problem.free) * min(
-        most_cores, len(problem.free) + len(set(problem.previous.values()))
-    )
+    candidates = len(problem.free) + len(set(problem.previous.values()))
+    return len(problem.free) * min(most_cores, candidates)
 
 
 class IntegerProgram:

@@ -71,10 +71,8 @@ def evaluate_splits(
     the first core's load and in the second core's load.
     """
     count = len(clusters)
-    width, number_of = (
-        count + 2,
-        {node: n for n, cluster in enumerate(clusters) for node in cluster},
-    )
+    width = count + 2
+    number_of = {node: n for n, cluster in enumerate(clusters) for node in cluster}
     rows: list[int] = []
     terms: list[float] = []
     current = 0

@@ -115,6 +115,5 @@ class Partitions:
         return round(edge.mbps * 10**9) * (_MBPS // 10**9) + ties * _TIE
 
     def _crossing(self, found: Groups) -> float:
-        return (
-            math.fsum(edge.mbps for group in found for edge in self._problem.graph.cut(group)) / 2
-        )
+        graph = self._problem.graph
+        return math.fsum(edge.mbps for group in found for edge in graph.cut(group)) / 2

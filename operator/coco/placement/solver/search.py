@@ -37,11 +37,8 @@ class Search:
         """The problem is condensed, and `pinned_crossing` is the MB/s between its pinned nodes."""
         self.best: tuple[Score, list[Core]] | None = None
         self.enough: int | None = None  # the fewest cores of any solution, even over the budget
-        self._problem, self._time_limit, self._pinned_crossing = (
-            problem,
-            time_limit,
-            pinned_crossing,
-        )
+        self._problem, self._time_limit = problem, time_limit
+        self._pinned_crossing = pinned_crossing
         self._steps = int(time_limit.seconds * STEPS_A_SECOND)
         time_limit.report_progress(Progress("partitioning", None, pinned_crossing))
         self._partitions = Partitions(problem, time_limit.portion(0.5))
@@ -94,9 +91,8 @@ class Search:
 
     def _report(self, stage: str) -> None:
         crossing = self.best[0].crossing + self._pinned_crossing if self.best else None
-        self._time_limit.report_progress(
-            Progress(stage, crossing, self.bound + self._pinned_crossing)
-        )
+        bound = self.bound + self._pinned_crossing
+        self._time_limit.report_progress(Progress(stage, crossing, bound))
 
     def _step_budget(self, fraction: float, per_node: int) -> int:
         return min(int(fraction * self._steps), per_node * len(self._problem.free))
@@ -125,9 +121,8 @@ class Search:
 
     def _repair(self, groups: Groups, budget: int | None, steps: int) -> int:
         """Packs into the budget and tries to remove the overload. Returns the unused steps."""
-        annealing = Annealing(
-            self._problem, bin_packing.fit_to_budget(self._problem, groups, budget)
-        )
+        start = bin_packing.fit_to_budget(self._problem, groups, budget)
+        annealing = Annealing(self._problem, start)
         self._consider(annealing.repair(steps, self._time_limit))
         return steps - annealing.steps_taken
 
@@ -156,11 +151,8 @@ class Search:
             meets(score.crossing, self.bound)
             and integer_program.size(problem, score.cores) <= _MAX_PROGRAM_SIZE
         ):
-            self._consider(
-                integer_program.IntegerProgram(problem, score.cores).break_ties(
-                    score, self._time_limit
-                )
-            )
+            program = integer_program.IntegerProgram(problem, score.cores)
+            self._consider(program.break_ties(score, self._time_limit))
             return
         steps, fewer = self._step_budget(0.1, _REPAIR_STEPS), score.cores - 1
         while steps > 0 and fewer >= problem.least_cores and meets(score.crossing, self.bound):

@@ -64,9 +64,8 @@ class Allocation:
     ) -> "Allocation":
         """Returns the same placement under other traffic."""
         costs, origin = CpuCosts(self.topology, traffic, learnt), (self.reserved, list[Move]())
-        return Allocation(
-            self.topology, costs, self.owners, self.pools, {}, 0, origin
-        )._compute_loads()
+        allocation = Allocation(self.topology, costs, self.owners, self.pools, {}, 0, origin)
+        return allocation._compute_loads()
 
     @cached_property
     def reserved(self) -> "Allocation":
@@ -89,9 +88,8 @@ class Allocation:
         # A Service spreads packets evenly over a port's replicas, whatever their buckets.
         for slot in sorted(self.topology.ports.intersection(move.slot for move in moves)):
             if len(owners := allocation.owners[slot]) > 1:
-                allocation = allocation._after(
-                    list(_moves_between(slot, owners, owners_of(even_shares(sorted(owners)))))
-                )
+                even = owners_of(even_shares(sorted(owners)))
+                allocation = allocation._after(list(_moves_between(slot, owners, even)))
         return allocation
 
     def overfills(self, moves: Iterable[Move], limit: float) -> bool:
@@ -108,15 +106,10 @@ class Allocation:
 
     def returned_to_reservation(self, chains: Iterable[str]) -> "Allocation":
         """Returns the allocation with these chains back where the placer put them."""
-        reserved_owners = self.topology.reserved_owners
-        slots = (
-            s
-            for c in chains
-            for s in self.topology.slots[c]
-            if self.owners[s] != reserved_owners[s]
-        )
+        reserved = self.topology.reserved_owners
+        slots = (s for c in chains for s in self.topology.slots[c] if self.owners[s] != reserved[s])
         return self._after(
-            [m for s in slots for m in _moves_between(s, self.owners[s], reserved_owners[s])]
+            [m for s in slots for m in _moves_between(s, self.owners[s], reserved[s])]
         )
 
     def on_cores(self, cores: Iterable[str]) -> "Allocation":
@@ -131,9 +124,9 @@ class Allocation:
 
     def displaced_chains(self) -> list[str]:
         """Returns the chains that do not run where the placer put them."""
-        reserved_owners = self.topology.reserved_owners
+        reserved = self.topology.reserved_owners
         return list(
-            dict.fromkeys(s[0] for s, owners in self.owners.items() if owners != reserved_owners[s])
+            dict.fromkeys(s[0] for s, owners in self.owners.items() if owners != reserved[s])
         )
 
     def cores(self) -> set[str]:
@@ -209,11 +202,8 @@ class Allocation:
             if target not in pools:
                 pools, loads[target] = {**pools, target: pools[source]}, 0
             fraction, instance = costs.traffic[slot[0]].weights.fraction, topology.instances[slot]
-            moving, base, users = (
-                fraction(buckets),
-                topology.base_costs[instance],
-                topology.users[instance],
-            )
+            base, users = topology.base_costs[instance], topology.users[instance]
+            moving = fraction(buckets)
             saved = gained = costs.steps[slot] * moving
             for other in topology.adjacent_slots[slot]:
                 link, mbps = costs.hops[max(slot, other)]
