@@ -16,7 +16,7 @@ from coco_elements.capture import pcap_file
 from coco_elements.ports.base import StageCounters
 from coco_elements.ports.nsh import NshPort
 from coco_elements.ports.sockets import offload
-from coco_elements.ports.sockets.batch_io import SLOT
+from coco_elements.ports.sockets.batch_io import SLOT, Datagrams
 from coco_elements.ports.vxlan import VxlanPort
 from coco_elements.protocol.plan import NshPlan, VxlanPlan
 from coco_elements.runtime.links import framing
@@ -94,7 +94,7 @@ def test_damaged_tunnel_headers_are_taken_or_counted():
                 counters.drops.total(),
             )
             data, packets = np.empty(lengths.sum(), np.uint8), np.empty(64, PACKET)
-            count, _ = port.unwrap(space, lengths, data, packets, 0)
+            count, _ = port.unwrap(Datagrams(space, lengths, 0), data, packets, 0)
             assert count + counters.drops.total() - before == 64
             assert (
                 len(port.segment(Parser().parse(Batch("c", data, packets[:count]))).frames) == count

@@ -8,6 +8,7 @@ import struct
 import time
 from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,10 +31,18 @@ _CHECKED_FLOWS = 1 << 20
 _MOST_REPLAYED = 100_000
 
 
+class _Traffic(NamedTuple):
+    """What this replica sends: one frame, varied over a range of flows."""
+
+    template: Bytes
+    first_flow: int
+    flows: int
+
+
 @kernel
-def _generate(
-    template: Bytes, first: int, flows: int, start: int, now: int, data: Bytes, packets: Packets
-) -> None:
+def _generate(traffic: _Traffic, start: int, now: int, data: Bytes, packets: Packets) -> None:
+    """Fills a batch with frames, taking the flows in turn. `start` frames were made before."""
+    template, first, flows = traffic
     size, number, words = len(template), start % flows, add_words(template, _IP, _UDP)
     for i in range(len(packets)):
         copy(data, i * size, template, 0, size)
@@ -95,14 +104,14 @@ class GeneratorPort(Port[GeneratorPlan]):
 
     def configure(self, plan: GeneratorPlan, buckets: list[int]) -> None:
         self.plan = plan
-        self._template = _template(plan.packet_size)
         self._most = max(BATCH, min(LARGEST_BATCH, _BATCH_BYTES // plan.packet_size))
         self._replayed = _load(plan.capture) if plan.capture else None
         # Replicas divide the rate and the flows as they divide the buckets.
         self._fraction = len(buckets) / BUCKETS
         self._pps, self._changes = plan.pps * self._fraction, list(plan.changes)
-        self._first_flow = plan.flows * min(buckets, default=0) // BUCKETS
-        self._flows = max(1, plan.flows * len(buckets) // BUCKETS)
+        first_flow = plan.flows * min(buckets, default=0) // BUCKETS
+        flows = max(1, plan.flows * len(buckets) // BUCKETS)
+        self._traffic = _Traffic(_template(plan.packet_size), first_flow, flows)
 
     def tick(self, now: float) -> float | None:
         while self._changes and self._changes[0][0] <= time.time():
@@ -132,8 +141,8 @@ class GeneratorPort(Port[GeneratorPlan]):
         return self.parser.parse(batch)
 
     def _make(self, count: int, now: int) -> Batch:
-        data, packets = np.empty(count * len(self._template), np.uint8), np.empty(count, PACKET)
-        _generate(self._template, self._first_flow, self._flows, self._made, now, data, packets)
+        data, packets = np.empty(count * self.plan.packet_size, np.uint8), np.empty(count, PACKET)
+        _generate(self._traffic, self._made, now, data, packets)
         return Batch(self.chain, data, packets)
 
     def _replay(self, source: Batch, count: int, now: int) -> Batch:

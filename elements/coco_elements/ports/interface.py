@@ -3,16 +3,15 @@
 import contextlib
 import socket
 import struct
-import time
 
 import numpy as np
 
 from coco_elements.ports.base import StageCounters
 from coco_elements.ports.sockets import offload
-from coco_elements.ports.sockets.batch_io import ANCILLARY_SIZE, SLOT, BatchSocket
+from coco_elements.ports.sockets.batch_io import ANCILLARY_SIZE, SLOT, BatchSocket, Datagrams
 from coco_elements.ports.sockets.socket_port import SocketPort
 from coco_elements.protocol.plan import InterfacePlan
-from coco_elements.sdk import Batch, Bytes, Int32s, Int64s, Packets, kernel
+from coco_elements.sdk import Batch, Bytes, Int64s, Packets, kernel
 from coco_elements.sdk.batch import describe
 from coco_elements.sdk.headers import Parser
 from coco_elements.sdk.octets import copy
@@ -53,9 +52,9 @@ class _PacketSocket(BatchSocket):
 
 
 @kernel
-def _extract_frames(
-    slots: Bytes, lengths: Int32s, ancillary: Bytes, now: int, data: Bytes, packets: Packets
-) -> int:
+def _extract_frames(received: Datagrams, ancillary: Bytes, data: Bytes, packets: Packets) -> int:
+    """Copies the frames into a batch, with the VLAN tags that Linux took off. Returns how many."""
+    slots, lengths, now = received
     count = at = 0
     for slot in range(len(lengths)):
         if not _MACS <= lengths[slot] <= SLOT:
@@ -89,11 +88,9 @@ class InterfacePort(SocketPort[InterfacePlan, _PacketSocket]):
         except OSError:
             return True
 
-    def extract_frames(self, slots: Bytes, lengths: Int32s, data: Bytes, packets: Packets) -> int:
-        count = _extract_frames(
-            slots, lengths, self.socket.ancillary, time.time_ns(), data, packets
-        )
-        self.counters.drop_on_arrival("too_big", len(lengths) - count)
+    def extract_frames(self, received: Datagrams, data: Bytes, packets: Packets) -> int:
+        count = _extract_frames(received, self.socket.ancillary, data, packets)
+        self.counters.drop_on_arrival("too_big", len(received.lengths) - count)
         return count
 
     def segment(self, batch: Batch) -> offload.Segments:

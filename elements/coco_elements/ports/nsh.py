@@ -5,15 +5,15 @@ destination leaves as bare IP again. Context headers are not carried through the
 """
 
 import struct
-import time
+from typing import NamedTuple
 
 import numpy as np
 
 from coco_elements.ports.sockets import offload
-from coco_elements.ports.sockets.batch_io import SLOT
+from coco_elements.ports.sockets.batch_io import SLOT, Datagrams
 from coco_elements.ports.sockets.tunnel_port import TunnelPort
 from coco_elements.protocol.plan import NshPlan
-from coco_elements.sdk import Batch, Bytes, Int32s, Int64s, Packets, inline, kernel, wide
+from coco_elements.sdk import Batch, Bytes, Int64s, Packets, inline, kernel, wide
 from coco_elements.sdk.batch import describe
 from coco_elements.sdk.octets import copy, get16, get32, get48, put16
 
@@ -25,8 +25,18 @@ _NOT_NSH, _WRONG_VNI, _WRONG_PATH, _OAM, _EXPIRED, _TAKEN = range(6)
 _REASONS = "not_nsh", "wrong_vni", "wrong_spi", "oam", "path_expired"
 
 
+class _Path(NamedTuple):
+    """The service path whose packets a port accepts."""
+
+    vni: int
+    spi: int
+    pass_oam: bool
+
+
 @inline
-def _check(datagram: Bytes, vni: int, spi: int, pass_oam: bool) -> int:
+def _check(datagram: Bytes, path: _Path) -> int:
+    """Returns _TAKEN for a datagram of this path, or else the reason to drop it."""
+    vni, spi, pass_oam = path
     if len(datagram) < _GPE + _NSH or datagram[0] & 0x3C != _GPE_FLAGS:
         return _NOT_NSH
     nsh = datagram[_GPE:]
@@ -47,21 +57,16 @@ def _check(datagram: Bytes, vni: int, spi: int, pass_oam: bool) -> int:
 
 
 @kernel
-def _unwrap(
-    slots: Bytes,
-    lengths: Int32s,
-    vni: int,
-    spi: int,
-    pass_oam: bool,
-    now: int,
-    data: Bytes,
-    packets: Packets,
-    counts: Int64s,
-) -> int:
+def _unwrap(received: Datagrams, path: _Path, data: Bytes, packets: Packets, counts: Int64s) -> int:
+    """Copies the inner frames into a batch, and returns the slot of the last one.
+
+    `counts` gets the number of datagrams with each outcome of `_check`.
+    """
+    slots, lengths, now = received
     at = last = 0
     for slot in range(len(lengths)):
         datagram = slots[slot * SLOT : slot * SLOT + lengths[slot]]
-        outcome = _check(datagram, vni, spi, pass_oam)
+        outcome = _check(datagram, path)
         if outcome == _TAKEN:
             start, inner = _GPE + (wide(datagram[_GPE + 1]) & 63) * 4, datagram[_GPE + 3]
             added = 0 if inner == _FRAME else _ETHERNET
@@ -93,12 +98,15 @@ def _strip_ethernet(data: Bytes, starts: Int64s, out: Bytes) -> None:
 
 
 class NshPort(TunnelPort[NshPlan]):
+    def configure(self, plan: NshPlan, buckets: list[int]) -> None:
+        super().configure(plan, buckets)
+        self._path = _Path(plan.vni, plan.spi, plan.pass_oam)
+
     def unwrap(
-        self, slots: Bytes, lengths: Int32s, data: Bytes, packets: Packets, counted: int
+        self, received: Datagrams, data: Bytes, packets: Packets, counted: int
     ) -> tuple[int, int]:
-        plan, counts = self.plan, np.zeros(_TAKEN + 1, np.int64)
-        settings = plan.vni, plan.spi, plan.pass_oam, time.time_ns()
-        last = _unwrap(slots, lengths, *settings, data, packets, counts)
+        counts = np.zeros(_TAKEN + 1, np.int64)
+        last = _unwrap(received, self._path, data, packets, counts)
         counts[_NOT_NSH] -= counted
         for reason, count in zip(_REASONS, counts.tolist(), strict=False):
             self.counters.drop_on_arrival(reason, count)

@@ -1,15 +1,14 @@
 """Ethernet frames in VXLAN (RFC 7348)."""
 
 import struct
-import time
 
 import numpy as np
 
 from coco_elements.ports.sockets import offload
-from coco_elements.ports.sockets.batch_io import SLOT
+from coco_elements.ports.sockets.batch_io import SLOT, Datagrams
 from coco_elements.ports.sockets.tunnel_port import TunnelPort
 from coco_elements.protocol.plan import VxlanPlan
-from coco_elements.sdk import Batch, Bytes, Int32s, Packets, kernel
+from coco_elements.sdk import Batch, Bytes, Packets, kernel
 from coco_elements.sdk.batch import describe
 from coco_elements.sdk.octets import copy, get32
 
@@ -17,10 +16,9 @@ _HEADER, _ETHERNET, _HAS_VNI = 8, 14, 0x08
 
 
 @kernel
-def _unwrap(
-    slots: Bytes, lengths: Int32s, vni: int, now: int, data: Bytes, packets: Packets
-) -> tuple[int, int, int]:
+def _unwrap(received: Datagrams, vni: int, data: Bytes, packets: Packets) -> tuple[int, int, int]:
     """Returns how many frames were taken, how many had another VNI, and the last taken's slot."""
+    slots, lengths, now = received
     count = at = foreign = last = 0
     for slot in range(len(lengths)):
         start, length = slot * SLOT, lengths[slot] - _HEADER
@@ -37,11 +35,13 @@ def _unwrap(
 
 class VxlanPort(TunnelPort[VxlanPlan]):
     def unwrap(
-        self, slots: Bytes, lengths: Int32s, data: Bytes, packets: Packets, counted: int
+        self, received: Datagrams, data: Bytes, packets: Packets, counted: int
     ) -> tuple[int, int]:
-        count, foreign, last = _unwrap(slots, lengths, self.plan.vni, time.time_ns(), data, packets)
+        count, foreign, last = _unwrap(received, self.plan.vni, data, packets)
         self.counters.drop_on_arrival("wrong_vni", foreign)
-        self.counters.drop_on_arrival("not_vxlan", len(lengths) - count - foreign - counted)
+        self.counters.drop_on_arrival(
+            "not_vxlan", len(received.lengths) - count - foreign - counted
+        )
         return count, last
 
     def segment(self, batch: Batch) -> offload.Segments:

@@ -5,7 +5,7 @@ from coco_elements.protocol.plan import BUCKETS
 from coco_elements.sdk.batch import Batch, Packets
 from coco_elements.sdk.element import Element, Record
 from coco_elements.sdk.flows import Flows, FlowTable
-from coco_elements.sdk.headers import frame_of
+from coco_elements.sdk.headers import Frames, frame_of
 from coco_elements.sdk.jit import Bools, Bytes, Int32s, Int64s, inline, kernel, records, wide
 from coco_elements.sdk.plain import Packet, PacketElement
 
@@ -19,6 +19,7 @@ __all__ = [
     "FlowConfig",
     "FlowTable",
     "Flows",
+    "Frames",
     "Int32s",
     "Int64s",
     "Packet",

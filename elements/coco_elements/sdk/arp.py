@@ -10,7 +10,7 @@ import time
 import zlib
 from collections import defaultdict
 from collections.abc import Container
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,18 +39,20 @@ def steer_arp(frame: Bytes, packet: Any) -> None:
         packet["bucket"] = frame[5]
 
 
+class _NextHops(NamedTuple):
+    """The next hops of one batch: each packet's frame and hop, and what is found out about it."""
+
+    data: Bytes
+    packets: Packets
+    addresses: Int64s
+    macs: Int64s
+    to_probe: Int64s  # the indexes of the packets whose hop is due for a probe
+
+
 @kernel
-def _resolve(
-    table: Neighbours,
-    own: int,
-    now: float,
-    data: Bytes,
-    packets: Packets,
-    hops: Int64s,
-    macs: Int64s,
-    asks: Int64s,
-) -> tuple[int, int]:
-    """Returns how many packets must wait, and for how many in `asks` a probe is due."""
+def _resolve(table: Neighbours, own: int, now: float, next_hops: _NextHops) -> tuple[int, int]:
+    """Returns how many packets must wait for a reply, and how many `to_probe` lists."""
+    data, packets, hops, macs, to_probe = next_hops
     waiting = count = 0
     for i in range(len(packets)):
         macs[i] = KEEP
@@ -64,7 +66,7 @@ def _resolve(
         macs[i] = table[low]["mac"] if known else UNRESOLVED
         waiting += macs[i] == UNRESOLVED
         if not known or now >= table[low]["due"]:
-            asks[count] = i
+            to_probe[count] = i
             count += 1
     return waiting, count
 
@@ -103,12 +105,13 @@ class ArpEndpoint:
 
         It is KEEP where the hop is 0, or where the sender has addressed another station.
         """
-        macs, asks = np.empty(len(batch), np.int64), np.empty(len(batch), np.int64)
+        macs, to_probe = np.empty(len(batch), np.int64), np.empty(len(batch), np.int64)
         table, now = self._tables[batch.chain], time.monotonic()
-        waiting, count = _resolve(table, self.mac, now, batch.data, batch.packets, hops, macs, asks)
+        next_hops = _NextHops(batch.data, batch.packets, hops, macs, to_probe)
+        waiting, count = _resolve(table, self.mac, now, next_hops)
         if count:
-            _, firsts = np.unique(hops[asks[:count]], return_index=True)
-            for index in asks[firsts].tolist():
+            _, firsts = np.unique(hops[to_probe[:count]], return_index=True)
+            for index in to_probe[firsts].tolist():
                 self._probe(batch, index, int(hops[index]), now)
         return macs, waiting > 0
 

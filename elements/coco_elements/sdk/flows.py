@@ -40,6 +40,23 @@ class Flows(NamedTuple):
     state: NDArray[Any]
 
 
+class _Table(NamedTuple):
+    """The arrays of a flow table, which is a hash table with a linked list for each slot."""
+
+    heads: Int32s  # the first row of each slot
+    keys: Keys
+    meta: Int64s  # indexed by _USED, _FREE and so on
+    state: Bytes
+
+
+class _Query(NamedTuple):
+    """The flows of one batch, to be looked up."""
+
+    chain: int
+    flows: Packets
+    add: Bools  # which of them may be added to the table; empty means all
+
+
 @inline
 def _side(key: Any, flow: Any) -> int:
     """0 when `flow` goes the way of `key`, 1 when it answers it, else -1."""
@@ -58,14 +75,14 @@ def _side(key: Any, flow: Any) -> int:
 
 
 @inline
-def _slot(heads: Int32s, meta: Int64s, chain: int, flow: Any) -> int:
-    return flow_hash(flow, meta[_SEED] ^ chain) & len(heads) - 1
+def _slot(table: _Table, chain: int, flow: Any) -> int:
+    return flow_hash(flow, table.meta[_SEED] ^ chain) & len(table.heads) - 1
 
 
 @inline
-def _find(
-    heads: Int32s, keys: Keys, meta: Int64s, chain: int, flow: Any, slot: int, add: bool
-) -> tuple[int, int, bool]:
+def _find(table: _Table, chain: int, flow: Any, slot: int, add: bool) -> tuple[int, int, bool]:
+    """Returns the flow's row, its side, and whether the row has just been added."""
+    heads, keys, meta, _ = table
     row = heads[slot] - 1
     while row >= 0:
         side = _side(keys[row], flow) if keys[row]["chain"] == chain else -1
@@ -95,20 +112,13 @@ def _find(
 
 
 @kernel
-def _look_up(
-    heads: Int32s,
-    keys: Keys,
-    meta: Int64s,
-    chain: int,
-    now: float,
-    flows: Packets,
-    add: Bools,
-    state: Bytes,
-    rows: Int32s,
-    sides: Bytes,
-) -> int:
+def _look_up(table: _Table, query: _Query, now: float, rows: Int32s, sides: Bytes) -> int:
+    """Fills `rows` and `sides`, and returns how many flows found the table full."""
+    heads, keys, _meta, state = table
+    chain, flows, add = query
+    # Until a flow's row is known, `rows` holds its slot.
     for i in range(len(flows)):
-        rows[i] = _slot(heads, meta, chain, flows[i])
+        rows[i] = _slot(table, chain, flows[i])
         prefetch(heads, rows[i])
     refused, state_size = 0, len(state) // len(keys)
     for i in range(len(flows)):
@@ -118,9 +128,7 @@ def _look_up(
             prefetch(state, first * state_size)
         row, side = NO_FLOW, 0
         if flows[i]["flags"] & HAS_ADDRESSES:
-            row, side, _ = _find(
-                heads, keys, meta, chain, flows[i], rows[i], not len(add) or add[i]
-            )
+            row, side, _ = _find(table, chain, flows[i], rows[i], not len(add) or add[i])
         if row >= 0:
             keys[row]["seen"] = now
         refused += row == TABLE_FULL
@@ -129,19 +137,19 @@ def _look_up(
 
 
 @kernel
-def _insert(
-    heads: Int32s, keys: Keys, meta: Int64s, chain: int, now: float, given: Keys, rows: Int32s
-) -> None:
+def _insert(table: _Table, chain: int, now: float, given: Keys, rows: Int32s) -> None:
+    keys = table.keys
     for i in range(len(given)):
-        slot = _slot(heads, meta, chain, given[i])
-        row, _, added = _find(heads, keys, meta, chain, given[i], slot, True)
+        slot = _slot(table, chain, given[i])
+        row, _, added = _find(table, chain, given[i], slot, True)
         if added:
             keys[row]["seen"], keys[row]["idle"] = now - given[i]["seen"], given[i]["idle"]
         rows[i] = row if added else TABLE_FULL
 
 
 @kernel
-def _sweep(keys: Keys, meta: Int64s, now: float, idle: float, rows: Int64s) -> int:
+def _sweep(table: _Table, now: float, idle: float, rows: Int64s) -> int:
+    keys, meta = table.keys, table.meta
     count, row = 0, meta[_SWEPT]
     for _ in range(len(rows)):
         row = row + 1 if row + 1 < meta[_USED] else 0
@@ -154,7 +162,8 @@ def _sweep(keys: Keys, meta: Int64s, now: float, idle: float, rows: Int64s) -> i
 
 
 @kernel
-def _remove(heads: Int32s, keys: Keys, meta: Int64s, rows: Int64s) -> None:
+def _remove(table: _Table, rows: Int64s) -> None:
+    heads, keys, meta, _ = table
     for row in rows:
         key = keys[row]
         before = heads[key["slot"]] - 1
@@ -182,11 +191,11 @@ class FlowTable:
         self.state: NDArray[Any] = np.zeros(config.max_flows, state)
         # numpy moves opaque rows with memcpy, and records field by field.
         self._state_rows = self.state.view(f"V{self.state.itemsize}")
-        self._state_bytes = self.state.view(np.uint8).reshape(-1)
         self.keys = _aligned(config.max_flows, KEY)
-        self._heads = np.zeros(1 << config.max_flows.bit_length(), np.int32)
+        heads = np.zeros(1 << config.max_flows.bit_length(), np.int32)
         # A secret seed keeps senders from aiming their flows at one slot.
         self._meta = np.array([0, 0, secrets.randbits(62), 0, 0], np.int64)
+        self._table = _Table(heads, self.keys, self._meta, self.state.view(np.uint8).reshape(-1))
         self._idle_seconds = config.idle_seconds
         self._chains: dict[str, int] = {}
 
@@ -205,9 +214,8 @@ class FlowTable:
         if add is not None and len(add) != len(flows):
             raise ValueError(f"a mask of {len(add)} for a batch of {len(flows)}")
         rows, sides = np.empty(len(flows), np.int32), np.empty(len(flows), np.uint8)
-        table = self._heads, self.keys, self._meta, self.number(batch.chain), time.monotonic()
-        add = _EVERY if add is None else add
-        return rows, sides, _look_up(*table, flows, add, self._state_bytes, rows, sides)
+        query = _Query(self.number(batch.chain), flows, _EVERY if add is None else add)
+        return rows, sides, _look_up(self._table, query, time.monotonic(), rows, sides)
 
     def take(self, chain: str, buckets: Bools | None = None) -> Flows:
         """Removes a chain's flows: all, or those of the buckets that are true."""
@@ -223,7 +231,7 @@ class FlowTable:
     def take_idle(self, now: float) -> dict[str, Flows]:
         """Removes flows that have been silent too long, by chain. A large table takes turns."""
         rows = np.empty(min(self._meta[_USED], _SWEEP), np.int64)
-        rows = rows[: _sweep(self.keys, self._meta, now, self._idle_seconds, rows)]
+        rows = rows[: _sweep(self._table, now, self._idle_seconds, rows)]
         numbers, names = self.keys["chain"][rows], list(self._chains)
         return {names[n - 1]: self._take(rows[numbers == n]) for n in np.unique(numbers)}
 
@@ -231,7 +239,7 @@ class FlowTable:
         """Adds flows from another table. Returns those with no room, or with a row already."""
         rows = np.empty(len(flows.keys), np.int32)
         number, now = self.number(chain), time.monotonic()
-        _insert(self._heads, self.keys, self._meta, number, now, flows.keys, rows)
+        _insert(self._table, number, now, flows.keys, rows)
         added, state = rows >= 0, flows.state.view(self._state_rows.dtype)
         self._state_rows.put(rows[added], state if added.all() else state[added])
         return Flows(flows.keys[~added], flows.state[~added])
@@ -240,7 +248,7 @@ class FlowTable:
         keys = self.keys.view(f"V{KEY.itemsize}").take(rows).view(KEY)
         state = self._state_rows.take(rows).view(self.state.dtype)
         keys["seen"] = time.monotonic() - keys["seen"]
-        _remove(self._heads, self.keys, self._meta, rows)
+        _remove(self._table, rows)
         self._state_rows[rows] = np.zeros(1, self._state_rows.dtype)
         return Flows(keys, state)
 

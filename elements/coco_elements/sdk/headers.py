@@ -1,7 +1,7 @@
 """Reads each frame's headers into its record, and finds its flow bucket."""
 
 import ipaddress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,6 +29,14 @@ ICMP_ERROR = 512
 FOLLOWS = 1024  # a later fragment that has been given the ports of its first
 
 _FRAGMENT_SLOTS = 1024
+
+
+class Frames(NamedTuple):
+    """The arrays of a batch, as one argument for a kernel."""
+
+    data: Bytes
+    packets: Packets
+    flows: Packets  # from `flows_of`
 
 
 def address(packet: Any, field: str) -> str:

@@ -7,7 +7,7 @@ ever waits for the compiler. numba checks no bounds unless NUMBA_BOUNDSCHECK=1 i
 import hashlib
 import os
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, cast, get_type_hints
@@ -15,6 +15,8 @@ from typing import Annotated, Any, TypeVar, cast, get_type_hints
 import numba
 import numpy as np
 from numpy.typing import NDArray
+
+from coco_elements.sdk._argument_checks import CheckingCompiler
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -48,16 +50,50 @@ def slicer(function: F) -> F:
 
 def kernel(function: F) -> F:
     """Compiles a loop over arrays. It cannot allocate: the caller passes its outputs in."""
-    hints = get_type_hints(function, include_extras=True)
-    hints.pop("return", None)
-    signature = tuple(_SCALARS.get(hint) or hint.__metadata__[0] for hint in hints.values())
+    signature = _annotated_types(function)
+    has_groups = any(isinstance(kind, numba.types.BaseNamedTuple) for kind in signature)
+    options: dict[str, object] = {"_nrt": False, "no_cfunc_wrapper": True}
+    if has_groups:
+        _require_checkable(signature)
+        options["pipeline_class"] = CheckingCompiler
     numba.config.CACHE_LOCATOR_CLASSES = f"{__name__}.CacheLocator"
     try:
-        compiled = numba.njit([signature], cache=True, _nrt=False)(function)
-    except OSError:  # A plug-in's kernel that a read-only image was built without.
-        compiled = numba.njit([signature], _nrt=False)(function)
+        compiled = numba.njit([signature], cache=True, **options)(function)
+    except OSError:  # The cache is read-only, and the image was built without this kernel.
+        compiled = numba.njit([signature], **options)(function)
     _kernels.append(compiled)
-    return cast(F, compiled)
+    return cast(F, compiled.overloads[signature].entry_point if has_groups else compiled)
+
+
+def _annotated_types(owner: object) -> tuple[Any, ...]:
+    """numba's types for a function's arguments, or for a group's fields."""
+    hints = get_type_hints(owner, include_extras=True)
+    hints.pop("return", None)
+    return tuple(_numba_type(name, hint) for name, hint in hints.items())
+
+
+def _numba_type(name: str, hint: Any) -> Any:
+    if hasattr(hint, "__metadata__"):
+        return hint.__metadata__[0]
+    if hint in _SCALARS:
+        return _SCALARS[hint]
+    if isinstance(hint, type) and issubclass(hint, tuple) and hasattr(hint, "_fields"):
+        fields = _annotated_types(hint)
+        if len(fields) == len(hint._fields):
+            return numba.types.BaseTuple.from_types(fields, hint)
+    raise TypeError(
+        f"a kernel cannot take {name}: annotate it as int, float, bool, an array type such as "
+        "Bytes, or a NamedTuple of these"
+    )
+
+
+def _require_checkable(kinds: Iterable[Any]) -> None:
+    """Refuses the types for which `CheckingCompiler` has no check."""
+    for kind in kinds:
+        if isinstance(kind, numba.types.BaseNamedTuple):
+            _require_checkable(kind)
+        elif not isinstance(kind, numba.types.Array | numba.types.Number | numba.types.Boolean):
+            raise TypeError(f"a kernel that takes a NamedTuple cannot take a {kind}")
 
 
 def compiled_count() -> int:

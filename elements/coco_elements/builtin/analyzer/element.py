@@ -8,7 +8,7 @@ end and searched in one call.
 import contextlib
 import zlib
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import hyperscan
 import numpy as np
@@ -35,18 +35,29 @@ _EDITION, _MATCH, _SEQUENCES, _KEPT, _TAILS = 0, 4, 8, 16, 18
 _TAIL_STEP = 32
 
 
+class _Streams(NamedTuple):
+    """The state of all flows, and how to read it."""
+
+    states: Bytes
+    tail: int  # how many bytes are kept of each direction
+    edition: int
+
+
+class _Scan(NamedTuple):
+    """The search through one batch. All but `text` are indexed by packet."""
+
+    rows: Int32s
+    sides: Bytes
+    text: Bytes  # the payloads, end to end
+    starts: Int64s  # where each payload begins in `text`, and where the last one ends
+    matches: Int32s  # the signature that was found, or 0
+
+
 @kernel
-def _gather(
-    edition: int,
-    tail: int,
-    data: Bytes,
-    packets: Packets,
-    rows: Int32s,
-    sides: Bytes,
-    states: Bytes,
-    text: Bytes,
-    starts: Int64s,
-) -> None:
+def _gather(streams: _Streams, data: Bytes, packets: Packets, scan: _Scan) -> None:
+    """Copies the payloads into `scan.text`, each after the tail of its flow's last segment."""
+    states, tail, edition = streams
+    rows, sides, text, starts, _ = scan
     at, size = 0, _TAILS + 2 * tail
     for i in range(len(packets)):
         packet, side = packets[i], wide(sides[i])
@@ -74,8 +85,10 @@ def _gather(
 
 
 @kernel
-def _mark(size: int, packets: Packets, rows: Int32s, states: Bytes, matches: Int32s) -> int:
-    """Returns the number of flows that have matched for the first time."""
+def _mark(streams: _Streams, packets: Packets, scan: _Scan) -> int:
+    """Marks the packets of flows that have matched. Returns how many flows are new matches."""
+    states, size = streams.states, _TAILS + 2 * streams.tail
+    rows, matches = scan.rows, scan.matches
     found = 0
     for i in range(len(packets)):
         at = wide(rows[i]) * size + _MATCH
@@ -94,11 +107,11 @@ class Analyzer(Element[AnalyzerConfig]):
         numbered = [(s.id or n, s) for n, s in enumerate(self.config.signatures, 1)]
         self._literals = [(n, s.content) for n, s in numbered if s.regex is None]
         self._regexes = [(n, s.regex.encode()) for n, s in numbered if s.regex is not None]
-        self._edition = zlib.crc32(repr((self._literals, self._regexes)).encode())
+        edition = zlib.crc32(repr((self._literals, self._regexes)).encode())
         longest = max((len(content) for _, content in self._literals), default=0)
         self._tail = longest | _TAIL_STEP - 1 if longest < LONGEST else LONGEST - 1
         self.flows = FlowTable(f"V{_TAILS + 2 * self._tail}", self.config)
-        self._states = self.flows.state.view(np.uint8)
+        self._streams = _Streams(self.flows.state.view(np.uint8), self._tail, edition)
         # The binding cuts a literal off at its first zero byte, so each is spelt as a regex.
         spelt = [b"\\x" + c.hex(" ").replace(" ", "\\x").encode() for _, c in self._literals]
         self._literal_search = database(spelt) if spelt else None
@@ -110,13 +123,13 @@ class Analyzer(Element[AnalyzerConfig]):
         rows, sides, untracked = self.flows.look_up(batch)
         text = np.empty(batch.size + self._tail * len(batch), np.uint8)
         starts, matches = np.empty(len(batch) + 1, np.int64), np.zeros(len(batch), np.int32)
-        states, packets = self._states, batch.packets
-        _gather(self._edition, self._tail, batch.data, packets, rows, sides, states, text, starts)
+        scan = _Scan(rows, sides, text, starts, matches)
+        _gather(self._streams, batch.data, batch.packets, scan)
         if self._literal_search:
             self._find_literals(self._literal_search, text.data[: starts[-1]], starts, matches)
         if self._regex_search:
             self._find_regexes(self._regex_search, text.data, starts, matches)
-        if found := _mark(self.flows.state.itemsize, packets, rows, states, matches):
+        if found := _mark(self._streams, batch.packets, scan):
             self.events["matches"] += found
         if untracked:
             self.events["untracked"] += untracked

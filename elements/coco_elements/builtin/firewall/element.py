@@ -1,6 +1,6 @@
 """Judges a flow by its first packet, and then lets it pass both ways, with ICMP errors about it."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +13,7 @@ from coco_elements.sdk import (
     Bytes,
     Element,
     FlowTable,
+    Frames,
     Int32s,
     Packets,
     frame_of,
@@ -39,21 +40,29 @@ States = Annotated[NDArray[Any], records(_STATE)]
 _ECHO_REQUESTS = 8, 128
 
 
+class _Connections(NamedTuple):
+    """The flow table, and how long it keeps an open TCP connection that is silent."""
+
+    keys: Keys
+    states: States
+    open_seconds: float
+
+
+class _Matches(NamedTuple):
+    """How each packet of a batch relates to the flow table."""
+
+    rows: Int32s
+    sides: Bytes
+    allowed: Bools  # The rules let it open a flow.
+    unmatched: Bools  # It belongs to no known flow. The kernel fills this in.
+
+
 @kernel
-def _admit(
-    origin: int,
-    open_seconds: float,
-    data: Bytes,
-    packets: Packets,
-    flows: Packets,
-    rows: Int32s,
-    sides: Bytes,
-    keys: Keys,
-    states: States,
-    allowed: Bools,
-    unmatched: Bools,
-) -> int:
-    """Follows the packets that belong to their row's flow. Returns how many do not."""
+def _admit(connections: _Connections, origin: int, frames: Frames, matches: _Matches) -> int:
+    """Tracks the packets that belong to their row's flow, and returns how many do not."""
+    keys, states, open_seconds = connections
+    data, packets, flows = frames
+    rows, sides, allowed, unmatched = matches
     count = 0
     for i in range(len(flows)):
         flow, frame = flows[i], frame_of(data, flows[i])
@@ -84,6 +93,9 @@ class Firewall(Element[FirewallConfig]):
 
     def set_up(self) -> None:
         self.flows = FlowTable(_STATE, self.config)
+        self._connections = _Connections(
+            self.flows.keys, self.flows.state, self.config.tcp_idle_seconds
+        )
         rules, drops = self.config.all_rules, self.config.default == "drop"
         self._tables = (
             RuleTable([rule for rule in rules if rule.origin != "egress"], drops),
@@ -117,7 +129,6 @@ class Firewall(Element[FirewallConfig]):
     ) -> tuple[Int32s, Bools | None]:
         rows, sides, _ = self.flows.look_up(batch, flows, add)
         unmatched = np.empty(len(flows), np.bool_)
-        settings = 1 + batch.backward, self.config.tcp_idle_seconds
-        table = self.flows.keys, self.flows.state
-        count = _admit(*settings, batch.data, packets, flows, rows, sides, *table, add, unmatched)
+        frames, matches = Frames(batch.data, packets, flows), _Matches(rows, sides, add, unmatched)
+        count = _admit(self._connections, 1 + batch.backward, frames, matches)
         return rows, unmatched if count else None

@@ -5,7 +5,7 @@ of backends reassigns only those that it must. An open one stays with the backen
 """
 
 import math
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +18,7 @@ from coco_elements.sdk import (
     Bytes,
     Element,
     FlowTable,
+    Frames,
     Int32s,
     Int64s,
     Packets,
@@ -47,6 +48,31 @@ States = Annotated[NDArray[Any], records(_STATE)]
 Backends = Annotated[NDArray[Any], records(_BACKEND)]
 
 
+class _Service(NamedTuple):
+    """The virtual address and port, and where its connections go. A port or hop of 0 is unset."""
+
+    address: int
+    port: int
+    backends: Backends
+    next_hop: int
+
+
+class _Connections(NamedTuple):
+    """The flow table, and how long it keeps an open TCP connection that is silent."""
+
+    keys: Keys
+    states: States
+    open_seconds: float
+
+
+class _Decisions(NamedTuple):
+    """What has been decided so far for each packet from a client."""
+
+    rows: Int32s
+    verdicts: Bytes
+    hops: Int64s
+
+
 @kernel
 def _steer(backward: bool, data: Bytes, packets: Packets, flows: Packets) -> None:
     """By the client's side, which is all that a request and its reply have in common."""
@@ -71,9 +97,10 @@ def _choose(backends: Backends, flow: Any, state: Any) -> None:
 
 
 @kernel
-def _sort_requests(
-    address: int, port: int, packets: Packets, flows: Packets, verdicts: Bytes, add: Bools
-) -> None:
+def _sort_requests(service: _Service, frames: Frames, verdicts: Bytes, add: Bools) -> None:
+    """Decides which packets are for the service, and which of those may open a flow."""
+    address, port = service.address, service.port
+    _, packets, flows = frames
     for i in range(len(packets)):
         flow, verdicts[i], add[i] = flows[i], 0, False
         if packets[i]["version"] != 4 or packets[i]["dst_low"] != address:
@@ -86,16 +113,11 @@ def _sort_requests(
 
 
 @kernel
-def _assign(
-    backends: Backends,
-    next_hop: int,
-    states: States,
-    data: Bytes,
-    flows: Packets,
-    rows: Int32s,
-    verdicts: Bytes,
-    hops: Int64s,
-) -> None:
+def _assign(service: _Service, states: States, frames: Frames, decisions: _Decisions) -> None:
+    """Gives each new connection a backend, and each packet its next hop."""
+    backends, next_hop = service.backends, service.next_hop
+    data, _, flows = frames
+    rows, verdicts, hops = decisions
     for i in range(len(flows)):
         flow, hops[i] = flows[i], 0
         if verdicts[i] != _BALANCE:
@@ -118,16 +140,12 @@ def _assign(
 
 @kernel
 def _pass_requests(
-    open_seconds: float,
-    keys: Keys,
-    states: States,
-    data: Bytes,
-    packets: Packets,
-    flows: Packets,
-    rows: Int32s,
-    macs: Int64s,
-    verdicts: Bytes,
+    connections: _Connections, frames: Frames, decisions: _Decisions, macs: Int64s
 ) -> int:
+    """Addresses packets to their backends. Returns how many are to be dropped."""
+    keys, states, open_seconds = connections
+    data, packets, flows = frames
+    rows, verdicts, _ = decisions
     dropped = 0
     for i in range(len(packets)):
         if verdicts[i] != _BALANCE:
@@ -146,22 +164,19 @@ def _pass_requests(
 
 
 @kernel
-def _as_the_client_sees(address: int, port: int, flows: Packets, seen: Packets) -> None:
+def _as_the_client_sees(service: _Service, flows: Packets, seen: Packets) -> None:
+    """Copies the flows of replies with the service as their source, as the table knows them."""
+    address, port = service.address, service.port
     for i in range(len(flows)):
         seen[i] = flows[i]
         seen[i]["src_low"], seen[i]["src_port"] = address, port or flows[i]["src_port"]
 
 
 @kernel
-def _pass_replies(
-    open_seconds: float,
-    keys: Keys,
-    states: States,
-    data: Bytes,
-    packets: Packets,
-    flows: Packets,
-    rows: Int32s,
-) -> None:
+def _pass_replies(connections: _Connections, frames: Frames, rows: Int32s) -> None:
+    """Gives the backends' replies the virtual address as their source."""
+    keys, states, open_seconds = connections
+    data, packets, flows = frames
     for i in range(len(packets)):
         flow, frame = flows[i], frame_of(data, packets[i])
         if rows[i] < 0 or not can_rewrite(flow):
@@ -185,8 +200,9 @@ class LoadBalancer(Element[LoadBalancerConfig]):
         config = self.config
         self.flows = FlowTable(_STATE, config)
         listed = [(b.address, b.port or 0, b.weight) for b in config.backends if b.weight]
-        self._backends = np.array(listed, _BACKEND)
-        self._service = config.address, config.port or 0
+        backends = np.array(listed, _BACKEND)
+        self._service = _Service(config.address, config.port or 0, backends, config.next_hop)
+        self._connections = _Connections(self.flows.keys, self.flows.state, config.tcp_idle_seconds)
         self._arp = ArpEndpoint(self, config.address)
 
     def process(self, batch: Batch) -> None:
@@ -205,22 +221,21 @@ class LoadBalancer(Element[LoadBalancerConfig]):
         self._arp.adopt(chain, exported)
 
     def _requests(self, batch: Batch) -> None:
-        count, flows, table = len(batch), flows_of(batch), self.flows
+        count, frames = len(batch), Frames(batch.data, batch.packets, flows_of(batch))
         verdicts, add = np.empty(count, np.uint8), np.empty(count, np.bool_)
-        _sort_requests(*self._service, batch.packets, flows, verdicts, add)
-        rows, hops = table.look_up(batch, flows, add)[0], np.empty(count, np.int64)
-        settings = self._backends, self.config.next_hop
-        _assign(*settings, table.state, batch.data, flows, rows, verdicts, hops)
-        macs, waiting = self._arp.resolve(batch, hops)
-        packets = batch.data, batch.packets, flows, rows, macs, verdicts
-        if _pass_requests(self.config.tcp_idle_seconds, table.keys, table.state, *packets):
+        _sort_requests(self._service, frames, verdicts, add)
+        rows, _, _ = self.flows.look_up(batch, frames.flows, add)
+        decisions = _Decisions(rows, verdicts, np.empty(count, np.int64))
+        _assign(self._service, self.flows.state, frames, decisions)
+        macs, waiting = self._arp.resolve(batch, decisions.hops)
+        if _pass_requests(self._connections, frames, decisions, macs):
             batch.drop_by(verdicts, _REASONS)
         if waiting:
             batch.hold(macs[verdicts == 0] == UNRESOLVED, "unresolved")
 
     def _replies(self, batch: Batch) -> None:
-        flows, table = flows_of(batch), self.flows
-        _as_the_client_sees(*self._service, flows, seen := np.empty_like(flows))
-        rows = table.look_up(batch, seen, np.zeros(len(batch), np.bool_))[0]
-        packets = batch.data, batch.packets, flows, rows
-        _pass_replies(self.config.tcp_idle_seconds, table.keys, table.state, *packets)
+        frames = Frames(batch.data, batch.packets, flows_of(batch))
+        seen = np.empty_like(frames.flows)
+        _as_the_client_sees(self._service, frames.flows, seen)
+        rows, _, _ = self.flows.look_up(batch, seen, np.zeros(len(batch), np.bool_))
+        _pass_replies(self._connections, frames, rows)

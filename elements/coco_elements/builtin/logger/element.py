@@ -55,9 +55,7 @@ def _count(packets: Packets, rows: Int32s, sides: Bytes, states: States) -> None
 
 
 @kernel
-def _add_crcs(
-    table: Int64s, data: Bytes, packets: Packets, rows: Int32s, sides: Bytes, states: States
-) -> None:
+def _add_crcs(data: Bytes, packets: Packets, rows: Int32s, sides: Bytes, states: States) -> None:
     for i in range(len(packets)):
         if rows[i] >= 0:
             packet, crcs = packets[i], states[rows[i]]["crc"]
@@ -65,7 +63,7 @@ def _add_crcs(
             for byte in data[
                 packet["offset"] + packet["payload"] : packet["offset"] + packet["end"]
             ]:
-                crc = table[(crc ^ wide(byte)) & 0xFF] ^ crc >> 8
+                crc = _CRC_TABLE[(crc ^ wide(byte)) & 0xFF] ^ crc >> 8
             crcs[sides[i]] = crc ^ 0xFFFFFFFF
 
 
@@ -79,7 +77,7 @@ class Logger(Element[LoggerConfig]):
         rows, sides, untracked = self.flows.look_up(batch)
         _count(batch.packets, rows, sides, self.flows.state)
         if self.config.payload_crc:
-            _add_crcs(_CRC_TABLE, batch.data, batch.packets, rows, sides, self.flows.state)
+            _add_crcs(batch.data, batch.packets, rows, sides, self.flows.state)
         if untracked:
             self.events["untracked"] += untracked
 

@@ -6,8 +6,7 @@ buckets, never hand out the same port, and a reply's port leads it to the replic
 
 import secrets
 import time
-from collections import defaultdict
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +19,7 @@ from coco_elements.sdk import (
     Bytes,
     Element,
     FlowTable,
+    Frames,
     Int32s,
     Int64s,
     Packets,
@@ -52,6 +52,30 @@ _ADDRESSES_TRIED = 8
 _MULTICAST = 0xE0000000
 
 
+class _Settings(NamedTuple):
+    sources: Int64s  # the first and the last address of each inside network
+    next_hop: int
+    own_mac: int
+    open_seconds: float  # how long an open TCP connection may be silent
+
+
+class _Mappings(NamedTuple):
+    """One chain's mappings: the flow table, and an index of its rows by outside port."""
+
+    pool: Pool  # one record, with the outside addresses and ports
+    by_port: Int32s
+    keys: Keys
+    states: States
+
+
+class _Lookups(NamedTuple):
+    """What the flow table and the ARP cache have for each outgoing packet."""
+
+    rows: Int32s
+    sides: Bytes
+    macs: Int64s
+
+
 @inline
 def _place(pool: Any, address: int, protocol: int, port: int) -> int:
     """Where the index has the row, plus one, that last had this port. A bucket's are together."""
@@ -60,9 +84,10 @@ def _place(pool: Any, address: int, protocol: int, port: int) -> int:
 
 
 @inline
-def _owner(pool: Any, index: Int32s, keys: Keys, states: States, place: int) -> int:
-    """The row that has the port now, else -1. Rows end without telling the index."""
-    row = wide(index[place]) - 1
+def _owner(mappings: _Mappings, place: int) -> int:
+    """Returns the row that has this port now, or -1. The index may name a flow that has ended."""
+    pool, keys, states = mappings.pool[0], mappings.keys, mappings.states
+    row = wide(mappings.by_port[place]) - 1
     if row < 0 or keys[row]["chain"] != pool["chain"] or not states[row]["port"]:
         return -1
     address, port = wide(states[row]["address"]), wide(states[row]["port"])
@@ -70,9 +95,9 @@ def _owner(pool: Any, index: Int32s, keys: Keys, states: States, place: int) -> 
 
 
 @inline
-def _allocate(pool: Any, index: Int32s, keys: Keys, states: States, row: int) -> bool:
+def _allocate(mappings: _Mappings, row: int) -> bool:
     """A host keeps to one outside address while that has ports (RFC 4787)."""
-    key = keys[row]
+    pool, key, state = mappings.pool[0], mappings.keys[row], mappings.states[row]
     bucket = wide(key["bucket"])
     lowest = (pool["low"] - bucket + BUCKETS - 1) // BUCKETS
     choices = (pool["high"] - bucket) // BUCKETS - lowest + 1
@@ -82,8 +107,8 @@ def _allocate(pool: Any, index: Int32s, keys: Keys, states: States, row: int) ->
         for step in range(choices):
             port = (lowest + ((pool["seed"] >> 32) + step) % choices) * BUCKETS + bucket
             place = _place(pool, address, key["protocol"], port)
-            if _owner(pool, index, keys, states, place) < 0:
-                index[place], states[row]["address"], states[row]["port"] = row + 1, address, port
+            if _owner(mappings, place) < 0:
+                mappings.by_port[place], state["address"], state["port"] = row + 1, address, port
                 key["idle"] = 0
                 return True
     key["idle"] = 1  # A row with no port is not worth keeping.
@@ -100,14 +125,11 @@ def _is_inside(sources: Int64s, address: int) -> bool:
 
 @kernel
 def _sort_outgoing(
-    sources: Int64s,
-    next_hop: int,
-    packets: Packets,
-    flows: Packets,
-    verdicts: Bytes,
-    add: Bools,
-    hops: Int64s,
+    settings: _Settings, frames: Frames, verdicts: Bytes, add: Bools, hops: Int64s
 ) -> None:
+    """Decides which packets are translated, which may open a flow, and what their next hops are."""
+    sources, next_hop = settings.sources, settings.next_hop
+    _, packets, flows = frames
     for i in range(len(packets)):
         packet, flow = packets[i], flows[i]
         verdicts[i], add[i], hops[i] = 0, False, 0
@@ -123,20 +145,13 @@ def _sort_outgoing(
 
 @kernel
 def _translate_outgoing(
-    pools: Pool,
-    own_mac: int,
-    open_seconds: float,
-    index: Int32s,
-    keys: Keys,
-    states: States,
-    data: Bytes,
-    packets: Packets,
-    flows: Packets,
-    rows: Int32s,
-    sides: Bytes,
-    macs: Int64s,
-    verdicts: Bytes,
+    settings: _Settings, mappings: _Mappings, frames: Frames, lookups: _Lookups, verdicts: Bytes
 ) -> int:
+    """Gives packets their outside address and port. Returns how many are to be dropped."""
+    own_mac, open_seconds = settings.own_mac, settings.open_seconds
+    keys, states = mappings.keys, mappings.states
+    data, packets, flows = frames
+    rows, sides, macs = lookups
     dropped = 0
     for i in range(len(packets)):
         flow, row, frame = flows[i], rows[i], frame_of(data, packets[i])
@@ -148,7 +163,7 @@ def _translate_outgoing(
             verdicts[i] = 0
             if row < 0 or sides[i]:
                 verdicts[i] = _NO_ROOM if row == TABLE_FULL else _NO_MAPPING
-            elif not states[row]["port"] and not _allocate(pools[0], index, keys, states, row):
+            elif not states[row]["port"] and not _allocate(mappings, row):
                 verdicts[i] = _NO_PORT
             elif macs[i] != UNRESOLVED:
                 state = states[row]
@@ -168,19 +183,13 @@ def _translate_outgoing(
 
 @kernel
 def _translate_incoming(
-    pools: Pool,
-    sources: Int64s,
-    now: float,
-    open_seconds: float,
-    index: Int32s,
-    keys: Keys,
-    states: States,
-    data: Bytes,
-    packets: Packets,
-    flows: Packets,
-    verdicts: Bytes,
+    settings: _Settings, mappings: _Mappings, now: float, frames: Frames, verdicts: Bytes
 ) -> int:
-    pool, dropped = pools[0], 0
+    """Gives replies their inside address and port. Returns how many are to be dropped."""
+    sources, open_seconds = settings.sources, settings.open_seconds
+    pool, keys, states = mappings.pool[0], mappings.keys, mappings.states
+    data, packets, flows = frames
+    dropped = 0
     for i in range(len(packets)):
         packet, flow, frame = packets[i], flows[i], frame_of(data, packets[i])
         verdicts[i], row = 0, -1
@@ -189,7 +198,7 @@ def _translate_incoming(
         ours = 0 <= packet["dst_low"] - pool["first"] < pool["count"]
         if ours and can_rewrite(flow) and flow["dst_low"] == packet["dst_low"]:
             place = _place(pool, flow["dst_low"], flow["protocol"], wide(flow["dst_port"]))
-            row = _owner(pool, index, keys, states, place)
+            row = _owner(mappings, place)
         key, state = keys[max(row, 0)], states[max(row, 0)]
         same_port = key["dst_port"] == flow["src_port"] or flow["protocol"] not in (TCP, UDP)
         if row >= 0 and key["dst_low"] == flow["src_low"] and same_port:
@@ -204,12 +213,13 @@ def _translate_incoming(
 
 
 @kernel
-def _index_rows(pools: Pool, index: Int32s, keys: Keys, states: States, rows: Int64s) -> None:
-    pool = pools[0]
+def _index_rows(mappings: _Mappings, rows: Int64s) -> None:
+    """Enters the ports of flows that a handover has brought into the index."""
+    pool, keys, states = mappings.pool[0], mappings.keys, mappings.states
     for row in rows:
         address, port = wide(states[row]["address"]), wide(states[row]["port"])
         if 0 <= address - pool["first"] < pool["count"] and port:
-            index[_place(pool, address, keys[row]["protocol"], port)] = row + 1
+            mappings.by_port[_place(pool, address, keys[row]["protocol"], port)] = row + 1
         else:  # An edit has taken its address away.
             states[row]["port"] = 0
 
@@ -235,10 +245,10 @@ class Nat(Element[NatConfig]):
         first, count = int(config.address.network_address), config.address.num_addresses
         self.flows = FlowTable(_STATE, config)
         self._addresses = range(first, first + count)
-        self._pool = np.array([(first, count, *config.ports, secrets.randbits(62), 0)], _POOL)
-        self._sources = np.array([int(n[end]) for n in config.sources for end in (0, -1)], np.int64)
-        self._indexes: dict[str, Int32s] = defaultdict(lambda: np.zeros(count * _PORTS, np.int32))
         self._arp = ArpEndpoint(self, first)
+        sources = np.array([int(n[end]) for n in config.sources for end in (0, -1)], np.int64)
+        self._settings = _Settings(sources, config.next_hop, self._arp.mac, config.tcp_idle_seconds)
+        self._mappings: dict[str, _Mappings] = {}
 
     def process(self, batch: Batch) -> None:
         inside = {self.config.inside_address} - {0}
@@ -249,44 +259,35 @@ class Nat(Element[NatConfig]):
         return self._arp.export(chain)
 
     def adopt(self, chain: str, exported: bytes) -> None:
-        _index_rows(self._pool, *self._tables(chain), self.flows.rows(chain))
+        _index_rows(self._mappings_of(chain), self.flows.rows(chain))
         self._arp.adopt(chain, exported)
 
-    def _tables(self, chain: str) -> tuple[Int32s, Keys, States]:
-        self._pool["chain"] = self.flows.number(chain)
-        return self._indexes[chain], self.flows.keys, self.flows.state
+    def _mappings_of(self, chain: str) -> _Mappings:
+        if chain not in self._mappings:
+            table, first, count = self.flows, self._addresses.start, len(self._addresses)
+            low, high = self.config.ports
+            pool = np.array(
+                [(first, count, low, high, secrets.randbits(62), table.number(chain))], _POOL
+            )
+            by_port = np.zeros(count * _PORTS, np.int32)
+            self._mappings[chain] = _Mappings(pool, by_port, table.keys, table.state)
+        return self._mappings[chain]
 
     def _outgoing(self, batch: Batch) -> None:
-        count, flows, arp = len(batch), flows_of(batch), self._arp
+        count, frames = len(batch), Frames(batch.data, batch.packets, flows_of(batch))
         verdicts, add = np.empty(count, np.uint8), np.empty(count, np.bool_)
         hops = np.empty(count, np.int64)
-        _sort_outgoing(
-            self._sources, self.config.next_hop, batch.packets, flows, verdicts, add, hops
-        )
-        rows, sides, _ = self.flows.look_up(batch, flows, add)
-        macs, waiting = arp.resolve(batch, hops)
-        settings = self._pool, arp.mac, self.config.tcp_idle_seconds
-        index, keys, states = self._tables(batch.chain)
-        if _translate_outgoing(
-            *settings,
-            index,
-            keys,
-            states,
-            batch.data,
-            batch.packets,
-            flows,
-            rows,
-            sides,
-            macs,
-            verdicts,
-        ):
+        _sort_outgoing(self._settings, frames, verdicts, add, hops)
+        rows, sides, _ = self.flows.look_up(batch, frames.flows, add)
+        macs, waiting = self._arp.resolve(batch, hops)
+        mappings, lookups = self._mappings_of(batch.chain), _Lookups(rows, sides, macs)
+        if _translate_outgoing(self._settings, mappings, frames, lookups, verdicts):
             batch.drop_by(verdicts, _REASONS)
         if waiting:
             batch.hold(macs[verdicts == 0] == UNRESOLVED, "unresolved")
 
     def _incoming(self, batch: Batch) -> None:
-        verdicts = np.empty(len(batch), np.uint8)
-        settings = self._pool, self._sources, time.monotonic(), self.config.tcp_idle_seconds
-        packets = batch.data, batch.packets, flows_of(batch)
-        if _translate_incoming(*settings, *self._tables(batch.chain), *packets, verdicts):
+        frames = Frames(batch.data, batch.packets, flows_of(batch))
+        mappings, verdicts = self._mappings_of(batch.chain), np.empty(len(batch), np.uint8)
+        if _translate_incoming(self._settings, mappings, time.monotonic(), frames, verdicts):
             batch.drop_by(verdicts, _REASONS)

@@ -5,29 +5,37 @@ divide the rate as the traffic is divided among them.
 """
 
 import json
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from coco_elements.builtin.ratelimiter.config import RateLimiterConfig
-from coco_elements.sdk import Batch, Bools, Element, Packets, kernel
+from coco_elements.sdk import Batch, Bools, Element, Packets, kernel, records
 from coco_elements.sdk.headers import ARP, NEIGHBOUR_DISCOVERY
 
 # A bucket must hold the largest offloaded frame, or that would never pass.
 _LEAST_BYTES = 1 << 17
 # Ports on two nodes have two clocks, but a step back this large is a clock being set.
 _CLOCK_STEP = 10**9
+# How many tokens a bucket has, and the arrival time in nanoseconds at which it had them.
+_BUCKET = np.dtype([("tokens", "f8"), ("last", "i8")])
+TokenBucket = Annotated[NDArray[Any], records(_BUCKET)]  # an array of one record
+
+
+class _Limit(NamedTuple):
+    """The limit for all replicas together. A token pays for one packet, or else for one byte."""
+
+    rate: float  # tokens a second
+    depth: float  # the most tokens that a bucket holds
+    by_packet: bool
 
 
 @kernel
-def _police(
-    rate: float,
-    depth: float,
-    by_packet: bool,
-    tokens: float,
-    last: int,
-    packets: Packets,
-    over: Bools,
-) -> tuple[float, int, int]:
+def _police(limit: _Limit, share: float, bucket: TokenBucket, packets: Packets, over: Bools) -> int:
+    """Sets `over` for the packets that exceed this replica's share, and returns how many do."""
+    rate, depth, by_packet = limit.rate * share, limit.depth, limit.by_packet
+    tokens, last = bucket[0]["tokens"], bucket[0]["last"]
     dropped = 0
     for i in range(len(packets)):
         packet = packets[i]
@@ -39,41 +47,40 @@ def _police(
         over[i] = price > tokens
         tokens -= 0 if over[i] else price
         dropped += over[i]
-    return tokens, last, dropped
+    bucket[0]["tokens"], bucket[0]["last"] = tokens, last
+    return dropped
 
 
 class RateLimiter(Element[RateLimiterConfig]):
     def set_up(self) -> None:
-        millions, self._by_packet = self.config.rate or (0, False)
-        self._rate = millions * 1e6
-        least = 1 if self._by_packet else _LEAST_BYTES
-        self._depth = float(max(least, self._rate * self.config.burst_seconds))
-        self._buckets: dict[tuple[str, bool], tuple[float, int]] = {}  # tokens, and as of when
-        if self._rate:
-            self.part_by = "packets" if self._by_packet else "bytes"
+        millions, by_packet = self.config.rate or (0, False)
+        rate, least = millions * 1e6, 1 if by_packet else _LEAST_BYTES
+        self._limit = _Limit(rate, float(max(least, rate * self.config.burst_seconds)), by_packet)
+        self._buckets: dict[tuple[str, bool], TokenBucket] = {}  # by chain and direction
+        if rate:
+            self.part_by = "packets" if by_packet else "bytes"
 
     def process(self, batch: Batch) -> None:
-        if not self._rate:
+        if not self._limit.rate:
             return
         key, over = (batch.chain, batch.backward), np.empty(len(batch), np.bool_)
-        settings = self._rate * batch.part, self._depth, self._by_packet
-        bucket = self._buckets.get(key, (self._depth, 0))
-        tokens, last, dropped = _police(*settings, *bucket, batch.packets, over)
-        self._buckets[key] = tokens, last
-        if dropped:
+        if key not in self._buckets:
+            self._buckets[key] = np.array([(self._limit.depth, 0)], _BUCKET)
+        if _police(self._limit, batch.part, self._buckets[key], batch.packets, over):
             batch.drop(over, "rate_limited")
 
     def export(self, chain: str, fraction: float) -> bytes:
-        """A new replica gets its part of the tokens, so that no move grants a fresh burst."""
+        """Gives the new replica its share of the tokens, so that a handover grants no new burst."""
         given = []
         for backward in (False, True):
-            if (chain, backward) in self._buckets:
-                tokens, last = self._buckets[chain, backward]
-                self._buckets[chain, backward] = tokens * (1 - fraction), last
-                given.append((backward, tokens * fraction / self._depth, last))
+            if (bucket := self._buckets.get((chain, backward))) is not None:
+                tokens, last = bucket.item()
+                bucket["tokens"] = tokens * (1 - fraction)
+                given.append((backward, tokens * fraction / self._limit.depth, last))
         return json.dumps(given).encode()
 
     def adopt(self, chain: str, exported: bytes) -> None:
+        depth = self._limit.depth
         for backward, fill, since in json.loads(exported or "[]"):
-            tokens, last = self._buckets.get((chain, backward), (0, since))
-            self._buckets[chain, backward] = min(1, tokens / self._depth + fill) * self._depth, last
+            bucket = self._buckets.setdefault((chain, backward), np.array([(0, since)], _BUCKET))
+            bucket["tokens"] = min(1, bucket["tokens"][0] / depth + fill) * depth

@@ -53,6 +53,17 @@ _WHOLE = (*[(_LEAST, _MOST)] * 4, (0, 255), (0, 65535), (0, 65535))
 _ACROSS_WEIGHT = 1.5
 
 
+class _Tree(NamedTuple):
+    """The search tree of a list of rules, with the working memory for a search."""
+
+    nodes: Nodes
+    cells: Int32s  # the child node of each cell
+    rules: Rules  # in the order of the leaves
+    default: int  # the verdict when no rule decides
+    values: Int64s  # the fields of the packet that is being looked up
+    stack: Int64s  # the nodes that are still to be visited
+
+
 @inline
 def _known_fields_match(rule: Any, packet: Any) -> bool:
     checked = rule["needs"] & packet["flags"]
@@ -92,9 +103,9 @@ def _verdict(rule: Any, packet: Any) -> int:
 
 
 @inline
-def _search(
-    nodes: Nodes, cells: Int32s, rules: Rules, packet: Any, values: Int64s, stack: Int64s
-) -> int:
+def _search(tree: _Tree, packet: Any) -> int:
+    """Returns the verdict of the first rule that decides on the packet, or _UNDECIDED."""
+    nodes, cells, rules, _, values, stack = tree
     values[0], values[1] = packet["src_high"], packet["src_low"]
     values[2], values[3] = packet["dst_high"], packet["dst_low"]
     values[4], values[5], values[6] = packet["protocol"], packet["src_port"], packet["dst_port"]
@@ -128,20 +139,13 @@ def _search(
 
 
 @kernel
-def _judge(
-    nodes: Nodes,
-    cells: Int32s,
-    rules: Rules,
-    otherwise: int,
-    packets: Packets,
-    scratch: Int64s,
-    verdicts: Bytes,
-) -> int:
-    dropped, stack = 0, scratch[len(_KNOWN_BY) :]
+def _judge(tree: _Tree, packets: Packets, verdicts: Bytes) -> int:
+    """Fills `verdicts`, and returns how many are not ALLOW."""
+    dropped = 0
     for i in range(len(packets)):
-        verdict = _search(nodes, cells, rules, packets[i], scratch, stack)
+        verdict = _search(tree, packets[i])
         if verdict == _UNDECIDED:
-            verdict = ALLOW if packets[i]["flags"] & (ARP | NEIGHBOUR_DISCOVERY) else otherwise
+            verdict = ALLOW if packets[i]["flags"] & (ARP | NEIGHBOUR_DISCOVERY) else tree.default
         verdicts[i] = verdict
         dropped += verdict != ALLOW
     return dropped
@@ -202,7 +206,7 @@ def _cuts(least: Int64s, most: Int64s) -> Iterator[_Cut]:
                 )
 
 
-def _grow(rows: Rules) -> tuple[Nodes, Int32s, Rules]:
+def _build_tree(rows: Rules) -> tuple[Nodes, Int32s, Rules]:
     least, most = _bounds(rows)
     groups, nodes = [np.arange(len(rows))], list[tuple[int, ...]]()
     children, order = list[int](), list[int]()
@@ -226,12 +230,13 @@ def _grow(rows: Rules) -> tuple[Nodes, Int32s, Rules]:
 class RuleTable:
     def __init__(self, rules: Sequence[Rule], drop_by_default: bool) -> None:
         rows = np.array([_row(rule, number) for number, rule in enumerate(rules)], _RULE)
-        self._nodes, self._cells, self._rules = _grow(rows)
-        self._otherwise = DENY if drop_by_default else ALLOW
-        self._scratch = np.zeros(len(_KNOWN_BY) + len(self._nodes) + 2, np.int64)
+        nodes, cells, in_leaves = _build_tree(rows)
+        values, stack = np.zeros(len(_KNOWN_BY), np.int64), np.zeros(len(nodes) + 2, np.int64)
+        self._tree = _Tree(
+            nodes, cells, in_leaves, DENY if drop_by_default else ALLOW, values, stack
+        )
 
     def judge(self, packets: Packets) -> tuple[Bytes, bool]:
         """Each packet's verdict, and whether any is not ALLOW."""
         verdicts = np.empty(len(packets), np.uint8)
-        table = self._nodes, self._cells, self._rules, self._otherwise
-        return verdicts, _judge(*table, packets, self._scratch, verdicts) > 0
+        return verdicts, _judge(self._tree, packets, verdicts) > 0

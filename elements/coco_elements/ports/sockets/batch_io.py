@@ -4,9 +4,10 @@ import ctypes
 import errno
 import socket
 import struct
+import time
 from abc import ABC, abstractmethod
 from functools import cache
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,17 +42,30 @@ _libc.sendmmsg.argtypes = [ctypes.c_int, ctypes.c_void_p, ctypes.c_uint, ctypes.
 _libc.recvmmsg.argtypes = [*_libc.sendmmsg.argtypes, ctypes.c_void_p]
 
 
+class Datagrams(NamedTuple):
+    """What one call has received. It is valid until any socket of the engine receives again."""
+
+    slots: Bytes  # a datagram every `SLOT` bytes
+    lengths: Int32s
+    time: int  # of arrival, in nanoseconds since 1970
+
+
+class _SendArrays(NamedTuple):
+    """The arguments of sendmmsg, with an item for each message."""
+
+    headers: Headers
+    vectors: Vectors
+    controls: Controls
+    ends: Int64s  # how many datagrams have gone once this message is sent
+
+
 @kernel
-def _group(
-    base: int,
-    starts: Int64s,
-    largest: int,
-    headers: Headers,
-    vectors: Vectors,
-    controls: Controls,
-    ends: Int64s,
-) -> int:
-    """Puts each run of equal datagrams into one message, which passes the network stack once."""
+def _group(base: int, starts: Int64s, largest: int, messages: _SendArrays) -> int:
+    """Puts each run of datagrams of one size into one message, and returns how many that makes.
+
+    A message passes through the network stack once, and Linux splits it at the end (UDP GSO).
+    """
+    headers, vectors, controls, ends = messages
     count = first = 0
     while first < len(starts) - 1 and count < len(headers):
         size, end = starts[first + 1] - starts[first], first + 1
@@ -89,6 +103,7 @@ class _Messages:
             self.controls = np.array([(18, socket.IPPROTO_UDP, _UDP_SEGMENT, 0)] * BATCH, _CONTROL)
             self.headers["control"] = self.controls.ctypes.data + numbers * _CONTROL.itemsize
             self.ends = np.zeros(BATCH, np.int64)
+            self.to_send = _SendArrays(self.headers, self.vectors, self.controls, self.ends)
 
 
 # One thread does all of a core's I/O, so its sockets share these.
@@ -114,13 +129,14 @@ class BatchSocket(ABC):
         """What the kernel said about each datagram that was just received."""
         return _messages(True).ancillary
 
-    def receive(self) -> tuple[Bytes, Int32s]:
+    def receive(self) -> Datagrams:
         """An array with a datagram every `SLOT` bytes, and their lengths, until the next call."""
         messages = _messages(True)
         # The kernel leaves the sizes that it used in their place.
         messages.headers["name_size"], messages.headers["control_size"] = _NAME_SIZE, ANCILLARY_SIZE
         count = _libc.recvmmsg(self.fileno(), messages.address, BATCH, socket.MSG_TRUNC, None)
-        return messages.slots, messages.headers["length"][: max(count, 0)].copy()
+        lengths = messages.headers["length"][: max(count, 0)].copy()
+        return Datagrams(messages.slots, lengths, time.time_ns())
 
     @abstractmethod
     def dropped(self) -> int:
@@ -136,8 +152,7 @@ class BatchSocket(ABC):
         """
         messages = _messages(False)
         messages.names[0] = np.frombuffer(name.ljust(_NAME_SIZE, b"\0"), np.uint8)
-        arrays = messages.headers, messages.vectors, messages.controls, messages.ends
-        count = _group(data.ctypes.data, starts, largest_grouped, *arrays)
+        count = _group(data.ctypes.data, starts, largest_grouped, messages.to_send)
         sent = _libc.sendmmsg(self.fileno(), messages.address, count, 0)
         if sent > 0:
             return int(messages.ends[sent - 1])

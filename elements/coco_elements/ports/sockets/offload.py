@@ -113,15 +113,9 @@ def _measure(data: Bytes, packets: Packets, mtu: int) -> tuple[int, int, int]:
 
 
 @kernel
-def _segment(
-    data: Bytes,
-    packets: Packets,
-    mtu: int,
-    tunnel: Bytes,
-    out: Bytes,
-    starts: Int64s,
-    frames: Int32s,
-) -> None:
+def _segment(data: Bytes, packets: Packets, mtu: int, tunnel: Bytes, segments: Segments) -> None:
+    """Fills `segments`, whose arrays have the sizes that `_measure` gave."""
+    out, starts, frames, _ = segments
     count = at = 0
     for i in range(len(packets)):
         packet = packets[i]
@@ -149,5 +143,6 @@ def segment(batch: Batch, mtu: int, tunnel: Bytes) -> Segments:
     count, size, too_big = _measure(batch.data, batch.packets, mtu)
     data = np.empty(size + count * len(tunnel), np.uint8)
     starts, frames = np.empty(count + 1, np.int64), np.empty(count, np.int32)
-    _segment(batch.data, batch.packets, mtu, tunnel, data, starts, frames)
-    return Segments(data, starts, frames, too_big)
+    segments = Segments(data, starts, frames, too_big)
+    _segment(batch.data, batch.packets, mtu, tunnel, segments)
+    return segments

@@ -7,8 +7,8 @@ import numpy as np
 
 from coco_elements.ports.base import BATCH, P, Port, StageCounters
 from coco_elements.ports.sockets import offload
-from coco_elements.ports.sockets.batch_io import BatchSocket
-from coco_elements.sdk import Batch, Bytes, Int32s, Int64s, Packets
+from coco_elements.ports.sockets.batch_io import BatchSocket, Datagrams
+from coco_elements.sdk import Batch, Bytes, Int64s, Packets
 from coco_elements.sdk.batch import PACKET
 from coco_elements.sdk.headers import Parser
 
@@ -27,7 +27,7 @@ class SocketPort(Port[P], Generic[P, S]):
         self._next = 0
 
     @abstractmethod
-    def extract_frames(self, slots: Bytes, lengths: Int32s, data: Bytes, packets: Packets) -> int:
+    def extract_frames(self, received: Datagrams, data: Bytes, packets: Packets) -> int:
         """Copies the frames out of what was received, counts the rest, and says how many."""
 
     @abstractmethod
@@ -41,16 +41,14 @@ class SocketPort(Port[P], Generic[P, S]):
         return self.socket.fileno()
 
     def receive(self) -> Batch | None:
-        slots, lengths = self.socket.receive()
+        received = self.socket.receive()
+        lengths = received.lengths
         self.readable = len(lengths) == BATCH
         if not len(lengths):
             return None
         data = np.empty(int(lengths.sum()) + _GROWTH * len(lengths), np.uint8)
-        if not (
-            count := self.extract_frames(
-                slots, lengths, data, packets := np.empty(len(lengths), PACKET)
-            )
-        ):
+        packets = np.empty(len(lengths), PACKET)
+        if not (count := self.extract_frames(received, data, packets)):
             return None
         self.counters.received += count
         batch = self.parser.parse(Batch(self.chain, data, packets[:count]))
@@ -89,7 +87,7 @@ class SocketPort(Port[P], Generic[P, S]):
     def close(self) -> None:
         # What still waits in the socket has arrived, and is counted like anything else.
         for _ in range(256):
-            if not (count := len(self.socket.receive()[1])):
+            if not (count := len(self.socket.receive().lengths)):
                 break
             self.counters.drop_on_arrival("port_closed", count)
         if self.unsent:

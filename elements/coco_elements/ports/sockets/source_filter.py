@@ -3,14 +3,22 @@
 import socket
 from collections.abc import Iterable
 from ipaddress import IPv4Network, IPv6Network
+from typing import NamedTuple
 
 import numpy as np
 
 from coco_elements.sdk import Bytes, Int32s, kernel
 
 
+class _Networks(NamedTuple):
+    rules: Bytes  # the address and then the mask of each network
+    size: int  # of an address, in bytes
+
+
 @kernel
-def _reject(names: Bytes, step: int, size: int, rules: Bytes, lengths: Int32s) -> int:
+def _reject(networks: _Networks, names: Bytes, step: int, lengths: Int32s) -> int:
+    """`names` has a sender's address every `step` bytes."""
+    rules, size = networks
     count = 0
     for slot in range(len(lengths)):
         known = False
@@ -30,12 +38,12 @@ class SourceFilter:
         self, networks: Iterable[IPv4Network | IPv6Network], family: socket.AddressFamily
     ) -> None:
         # The version, and the place and size of the address in a struct sockaddr.
-        version, self._at, self._size = (4, 4, 4) if family == socket.AF_INET else (6, 8, 16)
+        version, self._at, size = (4, 4, 4) if family == socket.AF_INET else (6, 8, 16)
         parsed = (net for net in networks if net.version == version)
         rules = b"".join(net.network_address.packed + net.netmask.packed for net in parsed)
-        self._rules = np.array(list(rules), np.uint8)
+        self._networks = _Networks(np.array(list(rules), np.uint8), size)
 
     def reject(self, names: Bytes, lengths: Int32s) -> int:
         """Sets their lengths to 0, and counts them. `names` has a row for each sender."""
         addresses = names.reshape(-1)[self._at :]
-        return _reject(addresses, names.shape[1], self._size, self._rules, lengths)
+        return _reject(self._networks, addresses, names.shape[1], lengths)

@@ -6,12 +6,12 @@ from abc import abstractmethod
 from typing import TypeVar
 
 from coco_elements.ports.base import StageCounters
-from coco_elements.ports.sockets.batch_io import DatagramSocket
+from coco_elements.ports.sockets.batch_io import Datagrams, DatagramSocket
 from coco_elements.ports.sockets.dns_resolver import DnsResolver
 from coco_elements.ports.sockets.socket_port import SocketPort
 from coco_elements.ports.sockets.source_filter import SourceFilter
 from coco_elements.protocol.plan import NshPlan, VxlanPlan
-from coco_elements.sdk import Batch, Bytes, Int32s, Int64s, Packets
+from coco_elements.sdk import Batch, Bytes, Int64s, Packets
 from coco_elements.sdk.headers import Parser
 
 T = TypeVar("T", bound=VxlanPlan | NshPlan)
@@ -28,7 +28,7 @@ class TunnelPort(SocketPort[T, DatagramSocket]):
 
     @abstractmethod
     def unwrap(
-        self, slots: Bytes, lengths: Int32s, data: Bytes, packets: Packets, counted: int
+        self, received: Datagrams, data: Bytes, packets: Packets, counted: int
     ) -> tuple[int, int]:
         """Returns how many frames it took, and the last one's slot.
 
@@ -47,11 +47,11 @@ class TunnelPort(SocketPort[T, DatagramSocket]):
     def warning(self) -> str | None:
         return self._resolver.error if self._resolver else None
 
-    def extract_frames(self, slots: Bytes, lengths: Int32s, data: Bytes, packets: Packets) -> int:
+    def extract_frames(self, received: Datagrams, data: Bytes, packets: Packets) -> int:
         sources = self._source_filter
-        rejected = sources.reject(self.socket.senders, lengths) if sources else 0
+        rejected = sources.reject(self.socket.senders, received.lengths) if sources else 0
         self.counters.drop_on_arrival("wrong_source", rejected)
-        count, last = self.unwrap(slots, lengths, data, packets, rejected)
+        count, last = self.unwrap(received, data, packets, rejected)
         if count and not self._resolver:
             self._last_sender = self.socket.sender(last)
         return count
