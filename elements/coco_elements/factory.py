@@ -12,13 +12,13 @@ from coco_elements.sdk import Element
 from coco_elements.sdk.element import Log
 from coco_elements.sdk.state import FAULTS
 
-# An instance, or why there is none.
+# An element instance, or the message that says why it could not be made.
 Built = Element[Any] | str
 
 
 @cache
 def load(kind: str) -> type[Element[Any]] | str:
-    """The class, or why there is none."""
+    """Returns the class of an element type, or a message that says why it cannot be loaded."""
     if kind in BUILTIN:
         builtin: type[Element[Any]] = pkgutil.resolve_name(BUILTIN[kind].implementation)
         return builtin
@@ -34,6 +34,7 @@ def load(kind: str) -> type[Element[Any]] | str:
 
 
 def build(kind: str, name: str, config: str, log: Log) -> Built:
+    """Makes an element from its config in JSON, or returns a message that says why it cannot."""
     if isinstance(found := load(kind), str):
         return found
     try:

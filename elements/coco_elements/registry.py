@@ -18,6 +18,8 @@ PLUGIN_GROUP = "coco_sfc.elements"
 
 
 class ElementType(NamedTuple):
+    """A built-in type: its config class, and where its implementation can be imported from."""
+
     config: type[Config]
     implementation: str  # module:class
 
@@ -42,5 +44,5 @@ BUILTIN = dict(
 
 @cache
 def plugins() -> dict[str, EntryPoint]:
-    """Those that are installed here, by type. None is imported."""
+    """Returns the installed plug-ins by type name, without importing them."""
     return {e.name: e for e in entry_points(group=PLUGIN_GROUP) if e.name not in BUILTIN}

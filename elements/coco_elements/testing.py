@@ -1,4 +1,4 @@
-"""Runs an element on frames, and through handovers, with no engine. It is for tests."""
+"""A test bench that runs an element on frames, and through handovers, without a core."""
 
 import json
 import time
@@ -14,9 +14,10 @@ from coco_elements.sdk.headers import Parser
 
 
 class Bench:
-    """Takes a type's name or its class, and its config as it would stand in a manifest.
+    """One element under test, and everything that it has logged, dropped, sent or held.
 
-    What the element raises is raised here.
+    Give it the element's type name or class, and the config as it would be written in a manifest.
+    Exceptions from the element are raised to the caller.
     """
 
     def __init__(self, kind: str | type[Element[Any]], /, **config: object) -> None:
@@ -34,21 +35,26 @@ class Bench:
 
     @property
     def element(self) -> Element[Any]:
+        """The first replica, which is the only one unless `hand_over` has made more."""
         return self.replicas[0]
 
     def run(
         self, *frames: bytes, backward: bool = False, chain: str = "c", at: float | None = None
     ) -> list[bytes]:
-        """The frames that go on, replica by replica. `at` is their time, in seconds since 1970."""
+        """Passes frames through the element, and returns those that go on, replica by replica.
+
+        `at` is their arrival time, in seconds since 1970.
+        """
         batch = self._parser.parse(Batch.of(chain, frames))
         batch.packets["time"] = time.time_ns() if at is None else round(at * 1e9)
         return [frame for part in self.process(batch, backward) for frame in part.frames()]
 
     def passes(self, frame: bytes, backward: bool = False) -> bool:
+        """Says whether the element lets this frame through."""
         return len(self.run(frame, backward=backward)) == 1
 
     def process(self, batch: Batch, backward: bool = False) -> list[Batch]:
-        """For a batch whose headers are parsed. Returns what each replica has left of its part."""
+        """Processes a batch with parsed headers. Returns what is left of each replica's part."""
         self._chains.add(batch.chain)
         batch.backward = backward
         self._kind.steer(batch)
@@ -68,7 +74,7 @@ class Bench:
         return parts
 
     def hand_over(self, replicas: int = 1, **changes: object) -> None:
-        """Moves all state, in the format of a real handover, to new instances with these edits."""
+        """Moves all state to new replicas, as a real handover does. `changes` edits the config."""
         self._config = self._config | changes
         successors = [self._build() for _ in range(replicas)]
         owners = np.arange(BUCKETS) * replicas // BUCKETS
@@ -83,7 +89,7 @@ class Bench:
         self.replicas, self._owners = successors, owners
 
     def wait(self, seconds: float) -> None:
-        """Ends the flows that would be idle after so long."""
+        """Ends the flows that would expire in so many seconds of silence. It does not sleep."""
         for replica in self.replicas:
             idle = replica.flows.take_idle(time.monotonic() + seconds) if replica.flows else {}
             for chain, flows in idle.items():

@@ -1,12 +1,12 @@
-"""Dresses a capture's raw IP and Linux cooked packets as Ethernet frames, and back with no loss."""
+"""Converts a capture's raw IP and Linux cooked packets to Ethernet frames, and losslessly back."""
 
 import struct
 
 ETHERNET = 1
 _RAW, _COOKED, _COOKED_2 = (12, 14, 101, 228, 229), 113, 276
 KNOWN = {ETHERNET, *_RAW, _COOKED, _COOKED_2}
-# A cooked header's fields take the place of the two MACs. The second kind has four bytes more, an
-# interface's index, which ride in two VLAN tags.
+# A cooked header's fields are stored in place of the two MACs. Version 2 of the header also has a
+# four-byte interface index, which is stored in two VLAN tags.
 _MACS = struct.Struct("!BBH8s")  # address length, direction, device type, address
 _FIRST = struct.Struct("!HHH8s")  # direction, device type, address length, address
 _SECOND = struct.Struct("!2sxx2s2sHBB8s")
@@ -14,7 +14,7 @@ _TAG = b"\x91\x00"
 
 
 def to_ethernet(link_type: int, data: bytes) -> bytes:
-    """Raises ValueError."""
+    """Returns a packet as an Ethernet frame. Raises ValueError if its header is damaged."""
     if link_type == ETHERNET:
         return data
     if link_type in _RAW:
@@ -31,6 +31,7 @@ def to_ethernet(link_type: int, data: bytes) -> bytes:
 
 
 def from_ethernet(link_type: int, frame: bytes) -> bytes:
+    """Reverses `to_ethernet`."""
     if link_type == ETHERNET:
         return frame
     if link_type in _RAW:

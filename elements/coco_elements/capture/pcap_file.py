@@ -1,4 +1,4 @@
-"""Reads frames from pcap and pcapng files, and lays out the pcap files that we write."""
+"""Reads pcap and pcapng files, and encodes pcap files."""
 
 import struct
 from collections.abc import Generator, Iterator
@@ -16,17 +16,18 @@ _INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _PACKET = 1, 2, 3, 6
 
 
 class CaptureError(ValueError):
-    """The file is no capture that can be read; the message says why."""
+    """The file cannot be read as a capture. The message says why."""
 
 
 class Frame(NamedTuple):
     data: bytes  # always Ethernet
     time: int  # nanoseconds since 1970
     missing: int  # bytes that the snap length cut off
-    link_type: int = ETHERNET  # that it has in the file
+    link_type: int = ETHERNET  # the link type that it has in the file
 
 
 def read(path: Path) -> Generator[Frame, None, None]:
+    """Yields the frames of a pcap or pcapng file. Raises CaptureError where it is damaged."""
     with path.open("rb") as file:
         magic = file.read(4)
         file.seek(0)
@@ -37,11 +38,13 @@ def read(path: Path) -> Generator[Frame, None, None]:
 
 
 def file_header(nanoseconds: bool, link_type: int = ETHERNET) -> bytes:
+    """Returns the bytes that a pcap file starts with."""
     magic = _NANOSECONDS if nanoseconds else _MICROSECONDS
     return struct.pack("<IHHiIII", magic, 2, 4, 0, 0, MAX_FRAME, link_type)
 
 
 def record(frame: Frame, nanoseconds: bool) -> bytes:
+    """Returns one frame as it is stored in a pcap file."""
     seconds, rest = divmod(frame.time, 10**9)
     data = link_types.from_ethernet(frame.link_type, frame.data)
     size = len(data)
@@ -97,6 +100,7 @@ def _pcap(file: BinaryIO, magic: bytes) -> Iterator[Frame]:
 
 
 def _ticks_per_second(options: bytes, order: str) -> int:
+    """Reads the timestamp resolution from the options of a pcapng interface block."""
     while len(options) >= 4:
         code, size = struct.unpack_from(order + "HH", options)
         if code == 9:

@@ -1,4 +1,4 @@
-"""What element configs have in common."""
+"""The base classes of element configs."""
 
 from pydantic import BaseModel, ConfigDict, Field
 from pydantic.alias_generators import to_camel
@@ -19,8 +19,9 @@ class FlowConfig(Config):
 
 
 class ConnectionConfig(FlowConfig):
-    """Settings of an element without whose state a connection breaks."""
+    """Settings of an element that breaks a connection if it forgets it, such as a NAT."""
 
-    # The least that RFC 4787 allows a NAT for UDP, and RFC 5382 for an open TCP connection.
+    # The defaults are the shortest timeouts that RFC 4787 allows a NAT for UDP, and RFC 5382 for an
+    # open TCP connection.
     idle_seconds: float = Field(default=120, gt=0, le=86_400)
     tcp_idle_seconds: float = Field(default=7440, gt=0, le=432_000)

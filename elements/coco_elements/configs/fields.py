@@ -1,4 +1,4 @@
-"""Addresses, protocols and ports, read from text."""
+"""Config field types that parse addresses, networks, protocols and port ranges from text."""
 
 import ipaddress
 import re

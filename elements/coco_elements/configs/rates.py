@@ -1,8 +1,8 @@
-"""Rates as people write them."""
+"""Parses rates such as 50MB/s, 400Mbps and 100kpps."""
 
 import re
 
-# A small m or g is taken only where the unit cannot mean bytes: nobody knows what mb/s means.
+# A lower-case m or g is accepted only with a unit that cannot mean bytes, since mb/s is ambiguous.
 _UNIT = (
     "([kKMGT]i?)?(Bps|(B|b|[Bb]ytes?|bits?)/s(ec)?)"
     "|[kKmMgGT]?(bps|bits?(/s(ec)?)?|pps|(p|pkts?|packets?)/s(ec)?)"
@@ -14,7 +14,7 @@ EXPECTED = "must be a rate above zero with a unit, such as 50MB/s, 400Mbps or 10
 
 
 def parse(text: object) -> tuple[float, bool]:
-    """Millions a second, and whether they are packets; else they are bytes."""
+    """Returns the rate in millions a second, and True if it counts packets or False if bytes."""
     if not isinstance(text, str) or len(text) > LONGEST or not re.fullmatch(PATTERN, text):
         raise ValueError(f"{EXPECTED}, not {text!r}")
     parts = re.fullmatch(r"([0-9.]+) ?([kKmMgGT]?)(i?)(.+)", text)

@@ -1,4 +1,4 @@
-"""What the engine expects of a port."""
+"""The interface between the engine and a port."""
 
 from abc import ABC, abstractmethod
 from collections import Counter
@@ -11,13 +11,14 @@ from coco_elements.sdk.headers import Parser
 
 P = TypeVar("P", bound=PortPlan)
 BATCH = 256
-# What a backlog is worked off in. Python's cost for each batch outweighs the cache up to here.
+# The batch size for working off a backlog. Up to this size, saving Python's cost for each batch
+# gains more than the extra cache misses lose.
 LARGEST_BATCH = 2048
 
 
 @dataclass
 class StageCounters:
-    """A stage's counters. They outlive the port or element that adds to them."""
+    """A stage's packet counters. They outlive the port or element that adds to them."""
 
     received: int = 0
     sent: int = 0
@@ -25,17 +26,17 @@ class StageCounters:
     events: Counter[str] = field(default_factory=Counter)
 
     def drop_on_arrival(self, reason: str, count: int) -> None:
-        """Counts packets that arrived and went no further."""
+        """Counts packets as both received and dropped."""
         if count:
             self.received += count
             self.drops[reason] += count
 
 
 class Port(ABC, Generic[P]):
-    """Counts each frame that it receives, sends or drops in its tally."""
+    """One end of a chain. It counts every frame that it receives, sends or drops in `counters`."""
 
     readable = False  # `receive` may have something
-    unsent = 0  # frames that `send` took and has not yet got rid of
+    unsent = 0  # frames that `send` has accepted and that still wait for the socket
     exhausted = False  # nothing more will ever come
     error: str | None = None  # why it has stopped working
 
@@ -46,50 +47,50 @@ class Port(ABC, Generic[P]):
         self.parser = parser
 
     def configure(self, plan: P, buckets: list[int]) -> None:
-        """Takes new settings, and the buckets that are this core's."""
+        """Applies new settings. `buckets` are the ones that this core owns."""
         self.plan = plan
 
     def warning(self) -> str | None:
-        """What is amiss outside the chain, such as a name that does not resolve."""
+        """Describes a problem outside the chain, such as a name that does not resolve."""
         return None
 
     def is_stale(self) -> bool:
-        """What it was opened on has gone, so it is to be opened anew."""
+        """Says whether the port must be opened again, because its interface has gone."""
         return False
 
     def latencies(self) -> dict[int, int]:
-        """A histogram as in the report, for a port that can tell how long packets took."""
+        """Returns the report's latency histogram, if the port can measure latency."""
         return {}
 
     def fileno(self) -> int | None:
-        """What to wait on, for a port that has a socket."""
+        """Returns the socket to wait on, or None for a port that has none."""
         return None
 
     def tick(self, now: float) -> float | None:
-        """Lets a port that goes by the clock turn readable. Returns the seconds until next."""
+        """Updates `readable` for a port without a socket. Returns the seconds to the next tick."""
         return None
 
     @abstractmethod
     def receive(self) -> Batch | None:
-        """The next frames, with their headers parsed."""
+        """Returns the next frames with their headers parsed, or None if there are none."""
 
     def overflow(self) -> int:
-        """Packets that were lost, since the last call, because nobody received them in time."""
+        """Returns how many packets were lost since the last call, for not being read in time."""
         return 0
 
     @abstractmethod
     def send(self, batch: Batch) -> None:
-        """Is called only while `unsent` is 0."""
+        """Sends frames out of the chain. It is called only while `unsent` is 0."""
 
     def resume(self) -> None:
-        """Goes on sending, now that the socket has room."""
+        """Sends more of the unsent frames, now that the socket has room."""
 
     def export(self) -> bytes:
-        """What the port has learnt, for the core that takes it over."""
+        """Returns what the port has learnt, for the core that takes it over."""
         return b""
 
     def adopt(self, state: bytes) -> None:
-        """Takes what `export` gave on another core."""
+        """Takes in what `export` returned on another core."""
 
     def close(self) -> None:
         """Frees its socket or file."""

@@ -1,6 +1,7 @@
-"""The paper's Sender: UDP flows at a steady rate. It also swallows and checks what reaches it.
+"""A traffic generator and sink, which the paper calls the Sender.
 
-Its frames go from 198.18.0.0/16 to 198.19.0.1, addresses set aside for benchmarks (RFC 2544).
+It sends UDP flows at a steady rate, and measures the latency and order of those that reach it. The
+frames go from 198.18.0.0/16 to 198.19.0.1, which are reserved for benchmarks (RFC 2544).
 """
 
 import math
@@ -23,7 +24,7 @@ from coco_elements.sdk.octets import add_words, copy, fold, get32, get64, part, 
 
 _MAGIC = 0x436F436F
 _IP, _UDP, _PAYLOAD = 14, 34, 42
-# As a socket would: what is due and not taken waits up to here, and the rest overflows.
+# As in a socket's buffer, this many packets may wait to be read, and any more are lost.
 _BACKLOG = 16384
 _BATCH_BYTES = 1 << 20
 _IDLE_SECONDS = 0.005
@@ -59,7 +60,7 @@ def _generate(traffic: _Traffic, start: int, now: int, data: Bytes, packets: Pac
 
 @kernel
 def _check(data: Bytes, packets: Packets, now: int, latest: Int64s, latencies: Int64s) -> int:
-    """Notes how long each packet took, and returns how many came out of order."""
+    """Adds each packet's latency to the histogram, and returns how many came out of order."""
     reordered = place = 0
     micros = -1
     for i in range(len(packets)):
@@ -86,11 +87,14 @@ def _template(size: int) -> Bytes:
 
 
 def _load(path: str) -> Batch:
+    """Reads a capture to replay, repeated if needed to fill one batch."""
     frames = [frame.data for frame in islice(pcap_file.read(Path(path)), _MOST_REPLAYED)]
     return Batch.of("", frames * math.ceil(BATCH / len(frames)))
 
 
 class GeneratorPort(Port[GeneratorPlan]):
+    """Generates frames by the clock, or replays a capture. It discards what is sent to it."""
+
     def __init__(
         self, chain: str, plan: GeneratorPlan, counters: StageCounters, parser: Parser
     ) -> None:

@@ -1,4 +1,4 @@
-"""All frames of a network interface, through a packet socket. It needs CAP_NET_RAW."""
+"""A port for all frames of a network interface. Its packet socket needs CAP_NET_RAW."""
 
 import contextlib
 import socket
@@ -20,12 +20,15 @@ _SOL_PACKET, _ADD_MEMBERSHIP, _STATISTICS, _AUXDATA, _IGNORE_OUTGOING = 263, 1, 
 _PROMISCUOUS, _EVERY_PROTOCOL = 1, 3
 # No frame has this protocol: values below 0x600 are lengths, and Linux has not assigned it.
 _NO_PROTOCOL = 0x05FF
-# Where a note has its status, the VLAN tag that the kernel took off, and that tag's type.
+# Offsets in a frame's ancillary data: its status, the VLAN tag that Linux took off, and that tag's
+# type. _HAS_TAG is a bit of the status.
 _STATUS, _TAG, _TAG_TYPE, _HAS_TAG = 16, 32, 34, 0x10
 _MACS, _NO_HEADER = 12, np.zeros(0, np.uint8)
 
 
 class _PacketSocket(BatchSocket):
+    """A promiscuous AF_PACKET socket on one interface."""
+
     def __init__(self, name: str) -> None:
         try:
             self.index = socket.if_nametoindex(name)
@@ -41,6 +44,7 @@ class _PacketSocket(BatchSocket):
         self._socket.setsockopt(_SOL_PACKET, _IGNORE_OUTGOING, 1)
 
     def listen(self, wanted: bool) -> None:
+        """Starts or stops receiving. The socket can send either way."""
         with contextlib.suppress(OSError):  # The interface has gone, which the port reports.
             self._socket.bind((self._name, _EVERY_PROTOCOL if wanted else _NO_PROTOCOL))
 
@@ -62,7 +66,7 @@ def _extract_frames(received: Datagrams, ancillary: Bytes, data: Bytes, packets:
         auxdata = ancillary[slot * ANCILLARY_SIZE :]
         tag = 4 if auxdata[_STATUS] & _HAS_TAG else 0
         copy(data, at, slots, slot * SLOT, _MACS)
-        if tag:  # A note's fields have their low byte first.
+        if tag:  # The ancillary data is little-endian.
             data[at + _MACS], data[at + _MACS + 1] = auxdata[_TAG_TYPE + 1], auxdata[_TAG_TYPE]
             data[at + _MACS + 2], data[at + _MACS + 3] = auxdata[_TAG + 1], auxdata[_TAG]
         copy(data, at + _MACS + tag, slots, slot * SLOT + _MACS, lengths[slot] - _MACS)
@@ -72,13 +76,15 @@ def _extract_frames(received: Datagrams, ancillary: Bytes, data: Bytes, packets:
 
 
 class InterfacePort(SocketPort[InterfacePlan, _PacketSocket]):
+    """Receives and sends plain Ethernet frames."""
+
     def __init__(
         self, chain: str, plan: InterfacePlan, counters: StageCounters, parser: Parser
     ) -> None:
         super().__init__(chain, plan, counters, parser, _PacketSocket(plan.name))
 
     def configure(self, plan: InterfacePlan, buckets: list[int]) -> None:
-        """Two cores that both listened would repeat every frame, so only its owner does."""
+        """Listens only on the core that owns the port, or every frame would arrive twice."""
         self.plan = plan
         self.socket.listen(bool(buckets))
 

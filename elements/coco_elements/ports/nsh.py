@@ -1,6 +1,6 @@
-"""The Network Service Header (RFC 8300) in VXLAN-GPE.
+"""A port for the Network Service Header (RFC 8300), carried in VXLAN-GPE.
 
-A bare IP packet is given an Ethernet header with a destination of zeros, and a frame with that
+A bare IP packet gets an Ethernet header with an all-zero destination, and a frame with that
 destination leaves as bare IP again. Context headers are not carried through the chain.
 """
 
@@ -82,7 +82,7 @@ def _unwrap(received: Datagrams, path: _Path, data: Bytes, packets: Packets, cou
 
 @kernel
 def _strip_ethernet(data: Bytes, starts: Int64s, out: Bytes) -> None:
-    """Copies the pieces, less the Ethernet headers that we made up, and mends `starts`."""
+    """Copies the segments without the Ethernet headers that `_unwrap` added. Updates `starts`."""
     at, header = 0, _GPE + _NSH
     for i in range(len(starts) - 1):
         piece, starts[i] = data[starts[i] : starts[i + 1]], at
@@ -98,6 +98,8 @@ def _strip_ethernet(data: Bytes, starts: Int64s, out: Bytes) -> None:
 
 
 class NshPort(TunnelPort[NshPlan]):
+    """Receives and sends the packets of one service path."""
+
     def configure(self, plan: NshPlan, buckets: list[int]) -> None:
         super().configure(plan, buckets)
         self._path = _Path(plan.vni, plan.spi, plan.pass_oam)

@@ -1,4 +1,4 @@
-"""Reads a chain's input from a capture file, no faster than the chain takes it, or writes one."""
+"""A port that reads frames from a capture file, or writes them to one."""
 
 from itertools import islice
 from pathlib import Path
@@ -11,6 +11,8 @@ from coco_elements.sdk.headers import Parser
 
 
 class PcapPort(Port[PcapPlan]):
+    """Reads only as fast as the chain takes frames, so that none is lost to overload."""
+
     def __init__(self, chain: str, plan: PcapPlan, counters: StageCounters, parser: Parser) -> None:
         super().__init__(chain, plan, counters, parser)
         self._input = pcap_file.read(Path(plan.read)) if plan.read else None

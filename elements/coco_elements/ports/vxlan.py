@@ -1,4 +1,4 @@
-"""Ethernet frames in VXLAN (RFC 7348)."""
+"""A port for Ethernet frames in VXLAN (RFC 7348)."""
 
 import struct
 
@@ -17,7 +17,10 @@ _HEADER, _ETHERNET, _HAS_VNI = 8, 14, 0x08
 
 @kernel
 def _unwrap(received: Datagrams, vni: int, data: Bytes, packets: Packets) -> tuple[int, int, int]:
-    """Returns how many frames were taken, how many had another VNI, and the last taken's slot."""
+    """Copies the inner frames into a batch.
+
+    Returns how many it copied, how many had another VNI, and the slot of the last one copied.
+    """
     slots, lengths, now = received
     count = at = foreign = last = 0
     for slot in range(len(lengths)):
@@ -34,6 +37,8 @@ def _unwrap(received: Datagrams, vni: int, data: Bytes, packets: Packets) -> tup
 
 
 class VxlanPort(TunnelPort[VxlanPlan]):
+    """Receives and sends the frames of one VNI."""
+
     def unwrap(
         self, received: Datagrams, data: Bytes, packets: Packets, counted: int
     ) -> tuple[int, int]:

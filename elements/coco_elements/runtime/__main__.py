@@ -1,4 +1,4 @@
-"""Starts a core. The operator and `coco run` do that; the token comes in COCO_TOKEN."""
+"""Starts a core. The operator and `coco run` use this command. COCO_TOKEN must hold the token."""
 
 import argparse
 import contextlib
@@ -28,20 +28,36 @@ _FLUSH_RECORDS_SECONDS = 20
 def _arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m coco_elements.runtime", description=__doc__)
     add = parser.add_argument
-    add("--name", default="core")
-    add("--address", default="127.0.0.1", help="of the control endpoint and of links")
-    add("--wildcard", action="store_true", help="listen on all addresses of that family")
-    add("--port-address", help="of the chains' ports, if it is another")
-    add("--control-port", type=int, default=CONTROL_PORT)
-    add("--link-port", type=int, default=LINK_PORT)
-    add("--state", type=Path, help="a folder in which the plan survives a restart")
-    add("--records", help="the file that records are added to, or - for standard output")
+    add("--name", default="core", help="the core's name in plans and reports")
+    add("--address", default="127.0.0.1", help="the address for control requests and links")
+    add("--wildcard", action="store_true", help="listen on all addresses of --address's family")
+    add("--port-address", help="the address for the chains' ports, if it differs from --address")
+    add("--control-port", type=int, default=CONTROL_PORT, help="the TCP port for control requests")
+    add("--link-port", type=int, default=LINK_PORT, help="the TCP port for links from other cores")
+    add("--state", type=Path, help="a folder in which to keep the plan across restarts")
+    add("--records", help="the file to append log records to, or - for standard output")
     add("--linger", type=float, default=0, help="seconds to go on receiving after SIGTERM")
-    add("--handover", type=float, default=0, help="and for how long, while the operator needs it")
-    add("--engines", type=int, default=1, help="how many to run, one for each of the core's CPUs")
-    add("--cpu", type=int, action="append", help="to pin an engine to; a pod's are the kubelet's")
-    add("--capacity", type=float, default=1, help="the fraction of that CPU to keep to")
-    add("--child", action="store_true", help="print the ports; stop when standard input ends")
+    add(
+        "--handover", type=float, default=0, help="most seconds to wait for handovers after SIGTERM"
+    )
+    add(
+        "--engines",
+        type=int,
+        default=1,
+        help="the number of engines, one for each of the core's CPUs",
+    )
+    add(
+        "--cpu",
+        type=int,
+        action="append",
+        help="a CPU to pin an engine to; give one for each engine",
+    )
+    add("--capacity", type=float, default=1, help="the fraction of its CPU that an engine may use")
+    add(
+        "--child",
+        action="store_true",
+        help="print the TCP ports, and stop when standard input ends",
+    )
     add("--compile", action="store_true", help="only fill the kernel cache")
     return parser.parse_args()
 
@@ -66,7 +82,8 @@ def _stop_with_parent(engine: Engine) -> None:
 def main() -> None:
     arguments = _arguments()
     logging.basicConfig(format=f"{arguments.name}: %(levelname)s %(message)s", level=logging.INFO)
-    # Standard output is for records and for the parent, whatever a plug-in may print.
+    # Standard output is reserved for records and for the parent, so what a plug-in prints goes to
+    # standard error.
     output = os.dup(sys.stdout.fileno())
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
     # Loading a kernel stops the engine for as long as it takes, so all are loaded first.
@@ -77,7 +94,7 @@ def main() -> None:
         return
     if not (token := os.environ.get("COCO_TOKEN")):
         sys.exit("COCO_TOKEN must hold the pool's token")
-    # numba's objects never die, and walking them would pause the engine for 50 ms at a time.
+    # numba's objects are never freed, and a garbage collection over them would take 50 ms.
     gc.freeze()
     processes = EngineProcesses(arguments.engines)
     if len(cpus := arguments.cpu or sorted(os.sched_getaffinity(0))) == arguments.engines:
@@ -101,7 +118,7 @@ def _run_engine(
         for port in (arguments.control_port, arguments.link_port)
     )
     if state := arguments.state and arguments.state / name:
-        with contextlib.suppress(OSError):  # The loader says so when it cannot save.
+        with contextlib.suppress(OSError):  # The loader logs a warning if it cannot save.
             state.mkdir(parents=True, exist_ok=True)
     records = RecordWriter(_records_file(arguments.records, output))
     port_address = arguments.port_address or address
@@ -119,7 +136,7 @@ def _run_engine(
         threading.Thread(target=_stop_with_parent, args=[engine], daemon=True).start()
         ports = {"control": control.getsockname()[1], "link": links.getsockname()[1]}
         os.write(output, json.dumps({name: ports}).encode() + b"\n")
-    # The longest that the engine waits for the interpreter while another thread has it.
+    # This is the longest that the engine waits for the GIL while another thread holds it.
     sys.setswitchinterval(0.0005)
     engine.run()
     records.close(_FLUSH_RECORDS_SECONDS)

@@ -1,4 +1,4 @@
-"""The bounded queue that stands before each element, port and link."""
+"""The bounded queue in front of each element, port and link."""
 
 from collections import deque
 from dataclasses import dataclass
@@ -13,19 +13,22 @@ _SMALL_BYTES = 64 << 10
 
 @dataclass
 class BufferLimits:
-    """The size of every buffer on a core."""
+    """The capacity of each buffer of an engine."""
 
-    # Enough to ride out a handover or a busy neighbour at 100 kpps, in under 100 ms of delay.
+    # This absorbs a handover or a busy neighbour at 100 kpps, and adds under 100 ms of delay.
     packets: int = 8192
     bytes: int = _MAX_BYTES
 
     def share_among(self, buffers: int) -> None:
-        """Keeps the core within its memory when all its buffers fill at once."""
+        """Lowers the byte limit, so that memory suffices even if all buffers fill at once."""
         self.bytes = min(_MAX_BYTES, _CORE_BYTES // max(1, buffers))
 
 
 class Buffer:
-    """It never drops. Writers wait while it is `full`, so it overshoots by one batch at most."""
+    """A queue of batches that never drops.
+
+    Writers wait while it is `full`, so it exceeds its limits by one batch at most.
+    """
 
     __slots__ = ("_batches", "_limits", "bytes", "packets")
 
@@ -41,12 +44,14 @@ class Buffer:
 
     @property
     def fill(self) -> float:
+        """How full it is, from 0 to 1."""
         return min(1, max(self.packets / self._limits.packets, self.bytes / self._limits.bytes))
 
     def push(self, batch: Batch) -> None:
         if self.packets:
             batch.pass_weight_to(self._batches[0])
-            # A few survivors of a batch would keep all its memory alive, unseen by the bound.
+            # A batch that has lost most of its packets still holds their memory, which the limit
+            # would not count.
             if batch.size * 2 < len(batch.data):
                 batch.pack()
         self._batches.append(batch)
@@ -54,12 +59,16 @@ class Buffer:
         self.bytes += batch.size
 
     def put_back(self, batches: list[Batch]) -> None:
+        """Returns batches to the head of the queue."""
         self._batches.extendleft(reversed(batches))
         self.packets += sum(len(batch) for batch in batches)
         self.bytes += sum(batch.size for batch in batches)
 
     def pop(self, most: int) -> Batch:
-        """Small batches leave as one, so that a core that falls behind gets more efficient."""
+        """Removes up to `most` packets, as one batch.
+
+        Small batches are joined, so an engine that falls behind becomes more efficient.
+        """
         waiting = self._batches
         batch = waiting[0].take(most) if len(waiting[0]) > most else waiting.popleft()
         if waiting and batch.size < _SMALL_BYTES:

@@ -1,7 +1,7 @@
-"""Lets packets gather in the sockets while they come fast, as a network card holds interrupts.
+"""Delays reading the sockets while packets come fast, like a network card's interrupt coalescing.
 
-A core that woke for every few packets would spend most of its time on waking. At a low rate
-nothing waits.
+An engine that woke up for every few packets would spend most of its time on waking up. At a low
+packet rate there is no delay.
 """
 
 _LEAST_PPS = 10_000
@@ -12,17 +12,19 @@ _WINDOW_SECONDS = 0.01
 
 
 class Coalescer:
+    """Chooses the time between reads from the recent packet rate."""
+
     def __init__(self) -> None:
         self._packets, self._fills = 0, 0.0
         self._since = self._read_at = self._period = 0.0
 
     def record_read(self, packets: int, size: int, receive_buffer_size: int) -> None:
-        """`room` is what the socket holds. A third of that is waited for, at most."""
+        """Counts a read. The delay never lets a socket's buffer get more than a third full."""
         self._packets += packets
         self._fills += 3 * (size + _OVERHEAD_BYTES * packets) / receive_buffer_size
 
     def delay(self, now: float) -> float:
-        """The seconds to sleep, now that all work is done, before sockets are looked at again."""
+        """Returns how many seconds an engine that is out of work should sleep before it reads."""
         if (elapsed := now - self._since) >= _WINDOW_SECONDS:
             fast = self._packets >= _LEAST_PPS * elapsed
             self._period = min(_MOST_SECONDS, elapsed / self._fills) if fast else 0

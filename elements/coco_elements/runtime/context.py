@@ -1,4 +1,4 @@
-"""What the chains on a core have in common: its name, links, scheduler and element instances."""
+"""What all the chains of an engine share: its name, links, scheduler and element instances."""
 
 from typing import Protocol
 
@@ -12,13 +12,17 @@ from coco_elements.runtime.scheduler import Scheduler
 
 
 class HoldingHop(Protocol):
+    """A hop whose element has held packets back."""
+
     def check_hold_queue(self, now: float) -> None: ...
 
 
 class EngineContext:
+    """The parts of an engine that its chains use. It does not refer to the chains."""
+
     def __init__(self, name: str, address: str, token: str, capacity: float) -> None:
         self.name = name
-        self.address = address  # that ports listen on
+        self.address = address  # where ports listen
         self.poller = Poller()
         self.scheduler = Scheduler(capacity)
         self.coalescer = Coalescer()
@@ -30,11 +34,13 @@ class EngineContext:
         self._token = token
 
     def link(self, peer: str) -> Link:
+        """Returns the link to a peer, and creates it if needed."""
         if peer not in self.links:
             self.links[peer] = Link(self.name, peer, self._token, self.poller)
         return self.links[peer]
 
     def update_links(self, wanted: set[str], addresses: dict[str, Peer]) -> None:
+        """Closes the links that are not wanted, and gives the others their peers' addresses."""
         for peer in self.links.keys() - wanted:
             self.links.pop(peer).close()
         for peer in wanted:

@@ -1,4 +1,7 @@
-"""A core's one loop: wait for sockets, run the stages, feed the links."""
+"""The engine: the loop that waits for sockets, runs the stages and sends on the links.
+
+A core runs one engine for each of its CPUs.
+"""
 
 import math
 import os
@@ -38,7 +41,7 @@ _OPERATOR_SECONDS = 10.0
 
 
 class Engine:
-    """Other threads reach it only through `call`, `stop` and `needed_at`."""
+    """Carries out a plan on one thread. Other threads use only `call`, `stop` and `needed_at`."""
 
     def __init__(
         self,
@@ -53,7 +56,7 @@ class Engine:
         self._throttle = Throttle(capacity)
         self.records = records
         self.plan: CorePlan | None = None
-        self.needed_at = -math.inf  # when the operator last asked after it
+        self.needed_at = -math.inf  # when the operator last sent a request
         self._serve_until = 0.0
         self._listener = Listener(links, name, token, self.context.poller, self)
         self._chains: dict[str, Chain] = {}
@@ -68,16 +71,17 @@ class Engine:
         self.context.poller.watch(self._wakeup_fd, READ, self._run_calls)
 
     def call(self, function: Callable[[], T], seconds: float = 10) -> T:
-        """Runs a function between two batches."""
+        """Runs a function on the engine's thread, between two batches, and returns its result."""
         future: Future[T] = Future()
         self._calls.put((function, future))
         os.eventfd_write(self._wakeup_fd, 1)
         return future.result(seconds)
 
     def stop(self, linger: float = 0, handover: float = 0, drain: float = 3) -> None:
-        """Makes `run` receive for `linger` more seconds, then empty its queues and return.
+        """Makes `run` receive for `linger` more seconds, then drain its queues and return.
 
-        While an operator needs it, to hand its chains over, it serves for up to `handover` seconds.
+        While the operator is still handing its chains over, it goes on serving for up to `handover`
+        seconds. Draining takes `drain` seconds at most.
         """
         if self._stop_at is None:
             now = time.monotonic()
@@ -89,6 +93,7 @@ class Engine:
         self.context.receiving = False
 
     def run(self) -> None:
+        """Processes packets until `stop` takes effect."""
         context, throttle, pause = self.context, self._throttle, 0.0
         while True:
             if throttle.capacity < 1:
@@ -128,6 +133,7 @@ class Engine:
         self._close()
 
     def apply(self, plan: CorePlan, elements: Mapping[ElementPlan, Built]) -> None:
+        """Switches to a new plan, whose elements have been built already."""
         now, context = time.monotonic(), self.context
         context.elements = dict(elements)
         wanted = {chain.name for chain in plan.chains}
@@ -163,9 +169,11 @@ class Engine:
         )
 
     def admit(self, lane: Lane, batch: Batch, waited: float) -> bool:
+        """Passes a batch from a link to its chain. Returns False if the batch must wait."""
         return self._chain(lane.chain).admit(lane, batch, waited)
 
     def handle_message(self, peer: str, kind: Kind, lane: Lane, body: bytearray) -> None:
+        """Passes any other message from a link to its chain."""
         self._chain(lane.chain).handle_message(peer, kind, lane, body)
 
     def _chain(self, name: str) -> Chain:
@@ -174,6 +182,7 @@ class Engine:
         return self._chains[name]
 
     def _refresh_work_lists(self) -> None:
+        """Rebuilds the lists that the loop goes through, after a plan or a handover changed."""
         chains = self._chains.values()
         self._in_handover = [chain for chain in chains if chain.handover]
         readers = [reader for chain in chains for reader in chain.readers.values()]
@@ -186,7 +195,7 @@ class Engine:
         self.context.limits.share_among(2 * served)
 
     def _send_replica_rates(self, now: float) -> float:
-        """Returns the seconds until the next time."""
+        """Tells other replicas this one's traffic rate, if due. Returns the seconds until next."""
         if now - self._rates_sent_at >= replica_share.PERIOD:
             self._rates_sent_at = now
             for hop in self._sharing_hops:
@@ -211,6 +220,7 @@ class Engine:
                 future.set_exception(error)
 
     def _do_housekeeping(self, now: float) -> None:
+        """Expires idle flows and the counters of removed chains, and reopens broken ports."""
         self._housekeeping_at = now
         for element in self.context.elements.values():
             if isinstance(element, Element) and element.flows:
@@ -225,6 +235,7 @@ class Engine:
                 self._refresh_work_lists()
 
     def _may_stop(self, now: float, earliest: float, latest: float) -> bool:
+        """Says whether the loop may end. It stops the ports first, and waits for the queues."""
         if now < earliest:
             return False
         needed = now < min(self._serve_until, self.needed_at + _OPERATOR_SECONDS)

@@ -1,14 +1,16 @@
-"""Waits for sockets. An idle core sleeps here."""
+"""Waits for sockets to become ready. An idle engine sleeps here."""
 
 import select
 from collections.abc import Callable
 
 READ, WRITE = select.EPOLLIN, select.EPOLLOUT
-# Reports only changes, for a socket that is left unread while its chain is full.
+# Edge-triggered events, for a socket that is left unread while its chain's buffer is full.
 EDGES = select.EPOLLIN | select.EPOLLOUT | select.EPOLLET
 
 
 class Poller:
+    """An epoll object with a handler for each file descriptor."""
+
     def __init__(self) -> None:
         self._epoll = select.epoll()
         self._handlers: dict[int, Callable[[int], None]] = {}

@@ -1,6 +1,6 @@
-"""A core of several CPUs is one process for each, since an interpreter can use only one.
+"""Forks one engine process for each CPU of a core, since a Python interpreter can use only one.
 
-They live and die together, so that the kubelet sees one container that works or does not.
+If one process fails, all exit, so that the kubelet sees a container that either works or does not.
 """
 
 import contextlib
@@ -9,8 +9,10 @@ import threading
 
 
 class EngineProcesses:
+    """The engine processes of a core. `number` tells which one this is, and 0 is the parent."""
+
     def __init__(self, count: int) -> None:
-        """Returns once in each process. There must be no thread yet."""
+        """Forks, and so returns once in each process. No thread may have been started yet."""
         self.number = 0
         self._children: list[int] = []
         self._watchers: list[threading.Thread] = []
@@ -30,6 +32,7 @@ class EngineProcesses:
             self._watchers[-1].start()
 
     def forward_signal(self, signal: int) -> None:
+        """Sends a signal to the children that are still running."""
         for pid, watcher in zip(self._children, self._watchers, strict=True):
             with contextlib.suppress(ProcessLookupError):
                 if watcher.is_alive():
@@ -41,6 +44,7 @@ class EngineProcesses:
 
 
 def _exit_with_parent(read_end: int) -> None:
+    """The read returns when the parent has exited, since only it holds the pipe's other end."""
     os.read(read_end, 1)
     os._exit(1)
 

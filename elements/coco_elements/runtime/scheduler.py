@@ -1,8 +1,8 @@
-"""The Automatic Scheduler (paper, section IV): which stage of which chain runs next.
+"""The Automatic Scheduler (paper, section IV), which decides the stage that runs next.
 
-Every few milliseconds it infers each stage's arrival rate from its buffer, and divides the core
-by the rule in `shares`. In between, the stage that has had the least CPU time for its share goes
-first. A share therefore binds only while another stage has packets waiting.
+Every few milliseconds it estimates each stage's arrival rate from its buffer, and divides the CPU
+by the rule in `protocol.cpu_shares`. In between, the stage that has had the least CPU time relative
+to its share runs first. So a share limits a stage only while another stage has packets waiting.
 """
 
 import math
@@ -15,24 +15,26 @@ from coco_elements.protocol import cpu_shares
 from coco_elements.protocol.plan import Cpu
 
 PERIOD = 0.005
-# Sockets and links are looked at this often, and one batch of an element is cut to take as long.
+# Sockets and links are polled this often, and an element's batches are sized to take this long.
 SLICE = 0.0005
-# News of shed packets comes with batches, which can be tens of milliseconds apart.
+# Rates are smoothed over this long, because overload drops are reported with batches, which can be
+# tens of milliseconds apart.
 _SMOOTHING_SECONDS = 0.15
-# On a core with many stages the period grows, so that dividing takes no more of it than this.
+# With many stages the period grows, so that dividing takes at most this fraction of the CPU.
 _MOST_COST = 0.01
 _LEAST_SHARE = 0.01
 
 
 @dataclass(eq=False)
 class Task:
-    """One stage of one chain on this core: its counters, and its standing with the scheduler."""
+    """One stage of one chain on this engine, with its counters and its scheduling state."""
 
     counters: StageCounters = field(default_factory=StageCounters)
     cpu: Cpu = field(default_factory=Cpu)
     packets: int = 0
     bytes: int = 0
-    # The paper's (B - B') / T + v is what entered the buffer. This adds what the port shed.
+    # The paper's (B - B') / T + v is what entered the buffer. These also include what the port
+    # dropped because of overload.
     offered_packets: float = 0
     offered_bytes: float = 0
     cpu_seconds: float = 0
@@ -40,7 +42,7 @@ class Task:
     failed_at: float = -math.inf
 
     share: float = _LEAST_SHARE
-    virtual_time: float = 0  # CPU time over share
+    virtual_time: float = 0  # CPU time divided by share; the lowest runs next
     batch_limit: int = 32
     # The last period's counters, and smoothed rates per second.
     _offered_before: float = 0
@@ -51,7 +53,7 @@ class Task:
     _cpu_rate: float = 0
 
     def need(self, elapsed: float) -> float:
-        """Closes a period. Returns the share of a CPU that keeping up would take."""
+        """Ends a period, and returns the share of a CPU that the stage needs to keep up."""
         offered = (self.offered_packets - self._offered_before) / elapsed
         packets = (self.packets - self._packets_before) / elapsed
         cpu = (self.cpu_seconds - self._cpu_before) / elapsed
@@ -77,15 +79,18 @@ class Job(Protocol):
 
     @property
     def path(self) -> object:
-        """The same for all jobs of one chain and direction."""
+        """A value that is equal for all jobs of one chain and direction."""
 
-    def runnable(self) -> bool: ...
+    def runnable(self) -> bool:
+        """Says whether the job can run, which it cannot while the next buffer is full."""
 
     def run(self) -> "Job | None":
-        """Handles one batch. Returns the job that would best come next, with it in the cache."""
+        """Handles one batch. Returns the job that should run next, while the batch is cached."""
 
 
 class Scheduler:
+    """Runs the waiting jobs in proportion to their tasks' CPU shares."""
+
     def __init__(self, capacity: float = 1) -> None:
         self._capacity = capacity  # the fraction of a CPU that the core is
         self.waiting: set[Job] = set()  # jobs add and remove themselves
@@ -94,11 +99,11 @@ class Scheduler:
         self._preferred: Job | None = None
         self._period = PERIOD
         self._runs = 0
-        self._clock = 0.0  # the turn of the task that ran last
+        self._clock = 0.0  # the virtual time of the task that ran last
         self._divided = time.monotonic()
 
     def run(self, now: float) -> bool:
-        """Runs jobs for one slice, or until none can. Says whether any did."""
+        """Runs jobs for one time slice, or until none can run. Says whether any ran."""
         started = before = time.thread_time()
         while before - started < SLICE and (job := self._next()):
             self._preferred = job.run()
@@ -121,7 +126,8 @@ class Scheduler:
 
     def _next(self) -> Job | None:
         if (job := self._preferred) in self.waiting and job and job.runnable():
-            # It jumps ahead of its own path only, so nobody else's share pays for that.
+            # The preferred job may overtake only jobs on its own path, so it takes no time from
+            # others.
             for other in self.waiting:
                 if (
                     other.path != job.path
@@ -138,12 +144,13 @@ class Scheduler:
         return best
 
     def _divide(self, now: float) -> None:
+        """Recomputes the CPU share of every active task."""
         tasks = list(self._active.union(job.task for job in self.waiting))
         needs = [task.need(now - self._divided) / self._capacity for task in tasks]
         divided = cpu_shares.divide(needs, [task.cpu.reserved for task in tasks])
         for task, share in zip(tasks, divided, strict=True):
             share = max(min(share, task.cpu.limit), task.cpu.reserved, _LEAST_SHARE)
-            # What it owes for its last batch is owed at the new price.
+            # Rescale its lead in virtual time, as if its last batch had run under the new share.
             task.virtual_time = self._clock + (task.virtual_time - self._clock) * task.share / share
             task.share = share
         self._active = {task for task, need in zip(tasks, needs, strict=True) if need > 1e-4}

@@ -1,15 +1,15 @@
-"""Keeps count of how long a core waits for work, and can hold it to a fraction of its CPU."""
+"""Measures an engine's idle time, and can limit the engine to a fraction of its CPU."""
 
 import time
 
-# Shorter sleeps cost more than they are worth, so this much may be run ahead or made up for.
+# Shorter sleeps cost more than they save, so the engine may run ahead by this much.
 _MIN_SLEEP_SECONDS = 0.0002
 
 
 class Throttle:
-    """With a capacity below 1 the core acts as a slower CPU would, so that several fit on one.
+    """With a capacity below 1, makes the engine act like a slower CPU, so several fit on one.
 
-    Unlike a CFS quota this needs no root, and stops the core for microseconds at a time.
+    Unlike a CFS quota, this needs no root, and pauses the engine for only microseconds at a time.
     """
 
     def __init__(self, capacity: float = 1) -> None:
@@ -20,10 +20,11 @@ class Throttle:
 
     @property
     def cpu_seconds(self) -> float:
-        """A fraction of a CPU is the engine's alone: other threads cannot be held to it."""
+        """The CPU time used. Below full capacity only the throttled engine thread counts."""
         return time.thread_time() if self.capacity < 1 else time.process_time()
 
     def record_sleep(self, asleep_since: float, now: float) -> None:
+        """Counts idle time, which earns no credit for running faster afterwards."""
         self.idle_seconds += now - asleep_since
         self._free_at = max(self._free_at, now - _MIN_SLEEP_SECONDS)
 
@@ -41,5 +42,5 @@ class Throttle:
         if self._free_at - now > _MIN_SLEEP_SECONDS:
             time.sleep(self._free_at - now)
         else:
-            # Other cores on this CPU may have kept it waiting, and that much it may catch up.
+            # Other cores on this CPU may have delayed the engine. It may catch up, within a limit.
             self._free_at = max(self._free_at, now - 25 * _MIN_SLEEP_SECONDS)

@@ -1,4 +1,10 @@
-"""What an element is written with."""
+"""The names that an element is written with.
+
+Subclass `PacketElement` to handle one packet at a time in plain Python. Subclass `Element` to
+handle whole batches, with loops that `kernel` compiles. The modules of this package have more:
+`headers` for packet flags, `octets` for reading and writing fields, `rewrite` for changing
+addresses, `connections` for tracking TCP, and `arp` for next hops.
+"""
 
 from coco_elements.configs.base import Config, FlowConfig
 from coco_elements.protocol.plan import BUCKETS

@@ -1,7 +1,8 @@
-"""An element's presence on the Ethernet: it answers ARP for its addresses, and finds next hops.
+"""ARP for an element that has addresses of its own: it answers requests and resolves next hops.
 
-It asks with probes (RFC 5227), which need no address of their own. The last byte of a probe's
-MAC is a bucket of the asking replica, and so leads the answer back there.
+Next hops are resolved with ARP probes (RFC 5227), which need no sender address. The last byte of a
+probe's source MAC is a bucket of the replica that asks. The reply is addressed to that MAC, so
+`steer_arp` can send it to the same replica.
 """
 
 import json
@@ -26,7 +27,8 @@ _PREFIX = 0x02C0C0
 _BROADCAST = b"\xff" * 6
 _ARP = struct.Struct("!6sH6sI6sI")
 _FOR_IPV4, _REQUEST, _REPLY = bytes.fromhex("000108000604"), 1, 2
-# An answer is good for the first of these, is asked for again in between, and then forgotten.
+# An entry is used for 30 seconds. Then it is probed four times a second, and it is forgotten if no
+# reply comes within 3 seconds.
 _FRESH_SECONDS, _RETRY_SECONDS, _STALE_SECONDS = 30.0, 0.25, 3.0
 _MOST_NEIGHBOURS = 4096
 _NEIGHBOUR = np.dtype([("address", "i8"), ("mac", "i8"), ("due", "f8"), ("asked", "f8")])
@@ -35,6 +37,7 @@ Neighbours = Annotated[NDArray[Any], records(_NEIGHBOUR)]
 
 @inline
 def steer_arp(frame: Bytes, packet: Any) -> None:
+    """Puts a reply to a probe into the bucket of the replica that sent the probe."""
     if packet["flags"] & ARP and get48(frame, 0) >> 24 == _PREFIX:
         packet["bucket"] = frame[5]
 
@@ -72,7 +75,10 @@ def _resolve(table: Neighbours, own: int, now: float, next_hops: _NextHops) -> t
 
 
 class ArpEndpoint:
-    """Its next hops are on the egress side."""
+    """An element's MAC address and ARP cache. Its next hops must be on the egress side.
+
+    The MAC is derived from `address`, so all replicas have the same one.
+    """
 
     def __init__(self, element: Element[Any], address: int) -> None:
         self.mac = _PREFIX << 24 | (zlib.crc32(address.to_bytes(4)) & 0xFFFF) << 8
@@ -80,7 +86,7 @@ class ArpEndpoint:
         self._tables: dict[str, Neighbours] = defaultdict(lambda: np.zeros(0, _NEIGHBOUR))
 
     def take_arp(self, batch: Batch, addresses: Container[int]) -> None:
-        """Answers requests for these addresses, and takes the answers to its own probes."""
+        """Answers requests for these addresses and learns from replies. Both leave the batch."""
         if not any_flagged(batch, ARP):
             return
         taken = np.zeros(len(batch), np.bool_)
@@ -101,9 +107,11 @@ class ArpEndpoint:
         batch.drop(taken, "consumed")
 
     def resolve(self, batch: Batch, hops: Int64s) -> tuple[Int64s, bool]:
-        """The MAC of each packet's next hop, and whether any is UNRESOLVED yet.
+        """Returns the MAC of each packet's next hop, and whether any is still UNRESOLVED.
 
-        It is KEEP where the hop is 0, or where the sender has addressed another station.
+        `hops` has the next hops' IPv4 addresses. The MAC is KEEP where the hop is 0, or where the
+        frame is not addressed to this endpoint. Probes are sent as needed, and the element's
+        `release` is called when a missing reply arrives.
         """
         macs, to_probe = np.empty(len(batch), np.int64), np.empty(len(batch), np.int64)
         table, now = self._tables[batch.chain], time.monotonic()
@@ -116,18 +124,19 @@ class ArpEndpoint:
         return macs, waiting > 0
 
     def export(self, chain: str) -> bytes:
+        """Returns the chain's resolved entries, for a handover."""
         table = self._tables[chain]
         return json.dumps(table[table["mac"] > 0][["address", "mac"]].tolist()).encode()
 
     def adopt(self, chain: str, exported: bytes) -> None:
-        """They are used at once, and asked for again on first use."""
+        """Adds exported entries. Each is usable at once, and is probed again when first used."""
         for address, mac in json.loads(exported or "[]"):
             entry = self._entry(chain, address, time.monotonic())
             if entry is not None and entry["mac"] == UNRESOLVED:
                 entry["mac"] = mac
 
     def _entry(self, chain: str, address: int, now: float) -> Any:
-        """None when the table is full."""
+        """Returns an address's entry, and adds it if needed. Returns None if the cache is full."""
         table = self._tables[chain]
         if not (table["address"] == address).any():
             if len(table) >= _MOST_NEIGHBOURS:
@@ -139,6 +148,7 @@ class ArpEndpoint:
         return table[np.searchsorted(table["address"], address)]
 
     def _probe(self, batch: Batch, index: int, address: int, now: float) -> None:
+        """Sends a probe with the VLAN tags and the bucket of the packet at `index`."""
         if (entry := self._entry(batch.chain, address, now)) is None:
             return
         entry["due"], entry["asked"] = now + _RETRY_SECONDS, entry["asked"] or now

@@ -1,4 +1,8 @@
-"""A batch: frames of one chain and direction in one byte array, with a record for each."""
+"""A batch of frames, which is the unit that elements work on.
+
+The frames all belong to one chain and one direction. Their bytes lie in one array, and each frame
+has a record with its position and its parsed headers.
+"""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -12,23 +16,24 @@ from coco_elements.sdk.octets import copy
 
 PACKET = np.dtype(
     [
-        ("time", "i8"),  # of arrival, in nanoseconds since 1970
-        # An IPv4 address is the low half of `..._low`.
+        ("time", "i8"),  # when it arrived, in nanoseconds since 1970
+        # Each address is split into two 64-bit halves. An IPv4 address is in `..._low`.
         ("src_high", "i8"),
         ("src_low", "i8"),
         ("dst_high", "i8"),
         ("dst_low", "i8"),
-        ("offset", "i4"),  # of the frame in the batch's data
+        ("offset", "i4"),  # where the frame starts in the batch's data
         ("length", "i4"),
         ("missing", "i4"),  # bytes that a capture's snap length cut off
         ("mark", "i4"),  # set by one element for later ones; 0 is no mark
-        # From the frame's start: the IP header, the next one, the payload, and its end.
+        # Offsets from the frame's start: of the IP header, the transport header, the payload, and
+        # the payload's end.
         ("l3", "i4"),
         ("l4", "i4"),
         ("payload", "i4"),
         ("end", "i4"),
         ("flags", "i4"),  # see `headers`
-        ("version", "i4"),  # of IP; 0 for other frames
+        ("version", "i4"),  # the IP version, or 0 for a frame that is not IP
         ("protocol", "i4"),
         ("src_port", "i4"),
         ("dst_port", "i4"),
@@ -41,7 +46,7 @@ Packets = Annotated[NDArray[Any], records(PACKET)]
 
 @inline
 def describe(packet: Any, offset: int, length: int, now: int) -> None:
-    """Fills in a new frame's record, but for what parsing does."""
+    """Fills in the record of a new frame, except for the fields that the parser sets."""
     packet["offset"], packet["length"], packet["time"] = offset, length, now
     packet["missing"] = packet["mark"] = packet["flags"] = 0
 
@@ -56,6 +61,7 @@ def _total_length(packets: Packets) -> int:
 
 @kernel
 def _select(packets: Packets, mask: Bools, wanted: bool, chosen: Packets) -> int:
+    """Copies the records whose mask equals `wanted` into `chosen`, and returns how many."""
     count = 0
     for i in range(len(packets)):
         if mask[i] == wanted:
@@ -66,6 +72,7 @@ def _select(packets: Packets, mask: Bools, wanted: bool, chosen: Packets) -> int
 
 @kernel
 def _pack(data: Bytes, packets: Packets, packed: Bytes) -> None:
+    """Copies the frames back to back into `packed`, and updates their offsets."""
     at = 0
     for i in range(len(packets)):
         packet = packets[i]
@@ -76,6 +83,7 @@ def _pack(data: Bytes, packets: Packets, packed: Bytes) -> None:
 
 @kernel
 def _append(data: Bytes, packets: Packets, at: int, joined: Bytes, copies: Packets) -> None:
+    """Copies the frames into `joined` from offset `at` on, and their records into `copies`."""
     for i in range(len(packets)):
         copy(joined, at, data, packets[i]["offset"], packets[i]["length"])
         copies[i] = packets[i]
@@ -84,7 +92,11 @@ def _append(data: Bytes, packets: Packets, at: int, joined: Bytes, copies: Packe
 
 
 class SideEffects:
-    """What an element did with a batch, besides passing packets on. The engine sees to it."""
+    """What an element did with a batch besides passing packets on.
+
+    The engine acts on it when `process` returns: it counts the drops, queues the held packets,
+    sends the new frames and reports the error.
+    """
 
     def __init__(self) -> None:
         self.drops: Counter[str] = Counter()
@@ -97,6 +109,12 @@ Aftermath = SideEffects  # Its former name, which plug-ins may still use.
 
 
 class Batch:
+    """Frames of one chain and direction. `data` has their bytes, and `packets` their records.
+
+    An element may change both in place. It removes packets with `drop`, `drop_by` or `hold`, which
+    replace `packets` with a shorter array.
+    """
+
     __slots__ = (
         "backward",
         "chain",
@@ -114,17 +132,18 @@ class Batch:
         self.data = data
         self.packets = packets
         self.size = _total_length(packets)
-        # Packets offered to the chain for each one here: above 1 while the entry port sheds load.
+        # How many packets were offered to the chain for each one in this batch. It is above 1 while
+        # the receiving port drops packets because of overload.
         self.weight = weight
-        self.flags = -1  # has every flag that one of its packets has, and perhaps more
-        # These three are for the element that has the batch now.
-        self.backward = False  # it came in at the egress
-        self.part = 1.0  # of this direction's traffic, that this replica gets
+        self.flags = -1  # A flag that is clear here is clear in every packet.
+        # The next three fields are for the element that is processing the batch.
+        self.backward = False  # True if the frames entered the chain at the egress.
+        self.part = 1.0  # the fraction of this direction's traffic that this replica gets
         self.side_effects: SideEffects | None = None
 
     @classmethod
     def of(cls, chain: str, frames: Sequence[bytes]) -> "Batch":
-        """A batch of these frames, their headers not yet parsed."""
+        """Makes a batch of these frames. Their headers are not parsed yet."""
         packets = np.zeros(len(frames), PACKET)
         packets["length"] = [len(frame) for frame in frames]
         packets["offset"] = np.cumsum(packets["length"]) - packets["length"]
@@ -132,7 +151,7 @@ class Batch:
 
     @classmethod
     def join(cls, batches: Sequence["Batch"]) -> "Batch":
-        """One batch with copies of these, which are of one chain and not all empty."""
+        """Copies batches of one chain into one batch. At least one of them must have packets."""
         data = np.empty(sum(batch.size for batch in batches), np.uint8)
         packets = np.empty(sum(len(batch.packets) for batch in batches), PACKET)
         at = count = 0
@@ -147,6 +166,7 @@ class Batch:
         return len(self.packets)
 
     def frames(self) -> Iterator[bytes]:
+        """Yields a copy of each frame's bytes."""
         for offset, length in self.packets[["offset", "length"]].tolist():
             yield self.data[offset : offset + length].tobytes()
 
@@ -156,21 +176,29 @@ class Batch:
             self._effects().drops[reason] += count
 
     def drop_by(self, verdicts: Bytes, reasons: Sequence[str]) -> None:
-        """Verdict 0 keeps a packet, and verdict n drops it under the nth reason, from 1."""
+        """Drops packets for several reasons at once, given one verdict for each packet.
+
+        Verdict 0 keeps the packet. Verdict 1 drops it under the first reason, 2 under the second,
+        and so on.
+        """
         counts = np.bincount(verdicts, minlength=len(reasons) + 1)[1:].tolist()
         drops = {reason: count for reason, count in zip(reasons, counts, strict=True) if count}
         if self._remove(verdicts != 0):
             self._effects().drops.update(drops)
 
     def hold(self, mask: Bools, reason: str) -> None:
-        """Sets packets aside. They come again after `Element.release`, or count under `reason`."""
+        """Takes the packets where `mask` is true out of the batch, to be processed later.
+
+        The element gets them again after it calls `Element.release`. If that takes over a second,
+        or too many packets are held, they are dropped and counted under `reason`.
+        """
         if held := self.select(mask):
             held.pack()
             self._remove(mask)
             self._effects().held.append((held, reason))
 
     def emit(self, frame: bytes, backward: bool) -> None:
-        """Sends a frame of the element's own making, towards the ingress if `backward`."""
+        """Sends a new frame towards the egress, or towards the ingress if `backward` is true."""
         self._effects().made.append((frame, backward))
 
     def report(self, error: BaseException) -> None:
@@ -178,26 +206,28 @@ class Batch:
         self._effects().error = error
 
     def select(self, mask: Bools) -> "Batch":
+        """Returns a batch of the packets where `mask` is true. It shares this batch's data."""
         return Batch(self.chain, self.data, self._where(mask, True), self.weight)
 
     def take(self, count: int) -> "Batch":
-        """Splits off the first packets."""
+        """Removes the first `count` packets, and returns them as a batch."""
         head = Batch(self.chain, self.data, self.packets[:count], self.weight)
         head.flags, self.packets = self.flags, self.packets[count:]
         self.size -= head.size
         return head
 
     def pass_weight_to(self, first: "Batch") -> None:
-        """Lets news of shed packets jump a queue, to the batch that is first in it.
+        """Moves this batch's extra weight to the batch at the head of the queue that it joins.
 
-        Were it to wait, a stage with a small share would hear of its load late, and stay small.
+        The next stage then learns of an overload at once. If the weight waited in the queue, a
+        stage with a small CPU share would see its true load late, and its share would stay small.
         """
         if self.weight > 1:
             first.weight += (self.weight - 1) * len(self) / len(first)
             self.weight = 1
 
     def pack(self) -> None:
-        """Moves the frames, back to back, into an array of their own."""
+        """Copies the frames back to back into a new array, which frees the space between them."""
         packed = np.empty(self.size, np.uint8)
         _pack(self.data, self.packets, packed)
         self.data = packed
@@ -223,6 +253,6 @@ class Batch:
 
     def _where(self, mask: Bools, wanted: bool) -> Packets:
         if len(mask) != len(self.packets):
-            raise ValueError(f"a mask of {len(mask)} for a batch of {len(self.packets)}")
+            raise ValueError(f"the mask has {len(mask)} items for {len(self.packets)} packets")
         chosen = np.empty(len(mask), PACKET)
         return chosen[: _select(self.packets, mask, wanted, chosen)]

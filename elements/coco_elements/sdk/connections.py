@@ -1,4 +1,4 @@
-"""Follows TCP connections just far enough to know how long to remember them."""
+"""Tracks the state of TCP connections, as far as is needed to choose their idle timeouts."""
 
 from typing import Any
 
@@ -6,14 +6,16 @@ from coco_elements.sdk.headers import ICMP_ERROR, LATER_FRAGMENT, TCP
 from coco_elements.sdk.jit import Bytes, inline, wide
 
 _FIN, _SYN, _RST, _ACK = 0x01, 0x02, 0x04, 0x10
-# A connection's phase is a set of these. It starts as 0.
+# A connection's phase is a combination of these bits, and starts as 0. The last two mean that the
+# first or the second side has sent a FIN.
 _REPLIED, ESTABLISHED, _RESET, _FIRST_DONE, _SECOND_DONE = 1, 2, 4, 8, 16
-# Time for the last segments to be sent again.
+# A closed connection is kept this long, so that its last segments can be retransmitted.
 _CLOSED_SECONDS = 30.0
 
 
 @inline
 def _tcp_flags(frame: Bytes, flow: Any) -> int:
+    """Returns the TCP flags, or 0 if the frame has no TCP header of its own."""
     if flow["protocol"] != TCP or flow["flags"] & (LATER_FRAGMENT | ICMP_ERROR):
         return 0
     return wide(frame[flow["l4"] + 13]) if flow["l4"] + 14 <= flow["end"] else 0
@@ -21,19 +23,23 @@ def _tcp_flags(frame: Bytes, flow: Any) -> int:
 
 @inline
 def is_closed(phase: int) -> bool:
+    """Says whether the connection was reset, or both sides have sent a FIN."""
     return bool(phase & _RESET or (phase & _FIRST_DONE and phase & _SECOND_DONE))
 
 
 @inline
 def opens(frame: Bytes, flow: Any) -> bool:
+    """Says whether the frame is the SYN that starts a TCP connection."""
     return _tcp_flags(frame, flow) & (_SYN | _ACK | _RST) == _SYN
 
 
 @inline
 def track(frame: Bytes, flow: Any, side: int, phase: int, key: Any, open_seconds: float) -> int:
-    """Returns the new phase, and sets the key's `idle` for it.
+    """Returns the connection's phase after this frame, and sets its timeout in `key["idle"]`.
 
-    Only a finished handshake earns the long timeout, so a flood of SYNs ages out.
+    `side` is 0 for the side that opened the connection and 1 for the other. The long timeout,
+    `open_seconds`, applies only after a complete handshake, so the flows of a SYN flood expire
+    soon.
     """
     flags = _tcp_flags(frame, flow)
     if not flags:
@@ -42,7 +48,7 @@ def track(frame: Bytes, flow: Any, side: int, phase: int, key: Any, open_seconds
     if flags & _RST:
         after |= _RESET
     elif flags & _ACK:
-        # If both ends go on talking, they have not believed that reset.
+        # Traffic after a reset shows that the endpoints did not accept the reset.
         after &= ~_RESET
         after |= _REPLIED if side else ESTABLISHED if after & _REPLIED else 0
     if flags & _FIN:

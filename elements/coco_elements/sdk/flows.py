@@ -1,4 +1,7 @@
-"""A bounded table of state per flow. Each row knows its chain and bucket, so rows can move."""
+"""The flow table, which keeps a bounded amount of state for each flow.
+
+Each row records its chain and its bucket, so that a handover can move it to another replica.
+"""
 
 import secrets
 import time
@@ -16,8 +19,8 @@ from coco_elements.sdk.octets import AHEAD, prefetch
 NO_FLOW = -1  # the frame is not IP, or its flow is unknown and was not to be added
 TABLE_FULL = -2
 
-# `src` is the side that sent the flow's first packet. An element may set `idle`, the seconds of
-# silence that end the flow; 0 stands for the config's.
+# A flow's key. `src` is the side that sent the first packet. An element may set `idle` to the
+# seconds of silence after which the flow ends; 0 means the config's `idle_seconds`.
 KEY = np.dtype(
     [(name, "i8") for name in ("src_high", "src_low", "dst_high", "dst_low")]
     + [("seen", "f8"), ("idle", "f4"), ("src_port", "u2"), ("dst_port", "u2")]
@@ -26,9 +29,11 @@ KEY = np.dtype(
 )
 Keys = Annotated[NDArray[Any], records(KEY)]
 
-# Rows are chained from `heads` by their number plus one, so that zeroed memory is an empty table.
+# The items of a table's `meta`: the rows ever used, the first free row, the hash seed, the number
+# of flows, and the row where the last sweep stopped. Links to rows are stored as the row number
+# plus one, so that zeroed memory is an empty table.
 _USED, _FREE, _SEED, _COUNT, _SWEPT = range(5)
-# Rows that one search for idle flows looks at. It keeps the pause under a millisecond.
+# How many rows one sweep for idle flows looks at. This keeps the pause under a millisecond.
 _SWEEP = 1 << 17
 _EVERY = np.zeros(0, np.bool_)
 
@@ -59,7 +64,7 @@ class _Query(NamedTuple):
 
 @inline
 def _side(key: Any, flow: Any) -> int:
-    """0 when `flow` goes the way of `key`, 1 when it answers it, else -1."""
+    """Returns 0 if `flow` has the direction of `key`, 1 for a reply, and -1 for another flow."""
     if key["protocol"] != flow["protocol"] or key["version"] != flow["version"]:
         return -1
     # An ICMP error has the bucket of the flow that it is about, and is kept with that flow.
@@ -138,6 +143,7 @@ def _look_up(table: _Table, query: _Query, now: float, rows: Int32s, sides: Byte
 
 @kernel
 def _insert(table: _Table, chain: int, now: float, given: Keys, rows: Int32s) -> None:
+    """Adds flows from another table. A flow that is not added gets TABLE_FULL in `rows`."""
     keys = table.keys
     for i in range(len(given)):
         slot = _slot(table, chain, given[i])
@@ -149,6 +155,7 @@ def _insert(table: _Table, chain: int, now: float, given: Keys, rows: Int32s) ->
 
 @kernel
 def _sweep(table: _Table, now: float, idle: float, rows: Int64s) -> int:
+    """Looks at the next `len(rows)` rows, lists the idle ones in `rows`, and returns how many."""
     keys, meta = table.keys, table.meta
     count, row = 0, meta[_SWEPT]
     for _ in range(len(rows)):
@@ -163,6 +170,7 @@ def _sweep(table: _Table, now: float, idle: float, rows: Int64s) -> int:
 
 @kernel
 def _remove(table: _Table, rows: Int64s) -> None:
+    """Unlinks rows from their slots, and puts them on the free list."""
     heads, keys, meta, _ = table
     for row in rows:
         key = keys[row]
@@ -179,21 +187,25 @@ def _remove(table: _Table, rows: Int64s) -> None:
 
 
 def _aligned(count: int, dtype: np.dtype[np.void]) -> NDArray[Any]:
-    """Zeros that start a cache line, so that a key lies in just one."""
+    """Returns a zeroed array that starts at a cache line, so that no key spans two lines."""
     raw = np.zeros(count * dtype.itemsize + 64, np.uint8)
     return raw[-raw.ctypes.data % 64 :][: count * dtype.itemsize].view(dtype)
 
 
 class FlowTable:
-    """`state[row]` is a flow's record, all zeros when the flow is new."""
+    """A table of flows, with one row for both directions of a flow.
+
+    `state` is the numpy dtype of what the element keeps for each flow. `self.state[row]` is that
+    record, all zeros for a new flow, and `self.keys[row]` has the flow's addresses and ports.
+    """
 
     def __init__(self, state: DTypeLike, config: FlowConfig) -> None:
         self.state: NDArray[Any] = np.zeros(config.max_flows, state)
-        # numpy moves opaque rows with memcpy, and records field by field.
+        # numpy copies opaque rows with memcpy, which is faster than copying records field by field.
         self._state_rows = self.state.view(f"V{self.state.itemsize}")
         self.keys = _aligned(config.max_flows, KEY)
         heads = np.zeros(1 << config.max_flows.bit_length(), np.int32)
-        # A secret seed keeps senders from aiming their flows at one slot.
+        # The hash seed is secret, so that an attacker cannot make flows collide in one slot.
         self._meta = np.array([0, 0, secrets.randbits(62), 0, 0], np.int64)
         self._table = _Table(heads, self.keys, self._meta, self.state.view(np.uint8).reshape(-1))
         self._idle_seconds = config.idle_seconds
@@ -205,23 +217,28 @@ class FlowTable:
     def look_up(
         self, batch: Batch, flows: Packets | None = None, add: Bools | None = None
     ) -> tuple[Int32s, Bytes, int]:
-        """Each packet's row and side (1 for replies), and how many found the table full.
+        """Finds each packet's flow, and adds the flows that are new.
 
-        A packet without a row has a negative one: `NO_FLOW` or `TABLE_FULL`. `flows` stands in for
-        the packets' own records, and with `add` only the packets where it is true open a flow.
+        It returns each packet's row, each packet's side (0 as the flow's first packet, 1 for a
+        reply), and the number of packets that found the table full. A packet without a row gets
+        `NO_FLOW` or `TABLE_FULL`, which are negative.
+
+        If `flows` is given, those records are looked up in place of `batch.packets`. If `add` is
+        given, only the packets where it is true may add a flow.
         """
         flows = batch.packets if flows is None else flows
         if add is not None and len(add) != len(flows):
-            raise ValueError(f"a mask of {len(add)} for a batch of {len(flows)}")
+            raise ValueError(f"the mask has {len(add)} items for {len(flows)} packets")
         rows, sides = np.empty(len(flows), np.int32), np.empty(len(flows), np.uint8)
         query = _Query(self.number(batch.chain), flows, _EVERY if add is None else add)
         return rows, sides, _look_up(self._table, query, time.monotonic(), rows, sides)
 
     def take(self, chain: str, buckets: Bools | None = None) -> Flows:
-        """Removes a chain's flows: all, or those of the buckets that are true."""
+        """Removes and returns a chain's flows: all, or those of the buckets that are true."""
         return self._take(self.rows(chain, buckets))
 
     def rows(self, chain: str, buckets: Bools | None = None) -> Int64s:
+        """Returns the rows of a chain's flows: all, or those of the buckets that are true."""
         keys = self.keys[: self._meta[_USED]]
         chosen = keys["chain"] == self.number(chain)
         if buckets is not None:
@@ -229,14 +246,17 @@ class FlowTable:
         return np.flatnonzero(chosen)
 
     def take_idle(self, now: float) -> dict[str, Flows]:
-        """Removes flows that have been silent too long, by chain. A large table takes turns."""
+        """Removes the flows that have been idle too long, and returns them by chain.
+
+        One call looks at only part of a large table, and the next call goes on from there.
+        """
         rows = np.empty(min(self._meta[_USED], _SWEEP), np.int64)
         rows = rows[: _sweep(self._table, now, self._idle_seconds, rows)]
         numbers, names = self.keys["chain"][rows], list(self._chains)
         return {names[n - 1]: self._take(rows[numbers == n]) for n in np.unique(numbers)}
 
     def put(self, chain: str, flows: Flows) -> Flows:
-        """Adds flows from another table. Returns those with no room, or with a row already."""
+        """Adds flows from another table. Returns those that did not fit or were already here."""
         rows = np.empty(len(flows.keys), np.int32)
         number, now = self.number(chain), time.monotonic()
         _insert(self._table, number, now, flows.keys, rows)
@@ -253,5 +273,5 @@ class FlowTable:
         return Flows(keys, state)
 
     def number(self, chain: str) -> int:
-        """What the `chain` of this chain's keys is. A free row has 0."""
+        """Returns the number that stands for a chain in `keys["chain"]`. A free row has 0."""
         return self._chains.setdefault(chain, len(self._chains) + 1)

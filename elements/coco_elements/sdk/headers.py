@@ -1,4 +1,4 @@
-"""Reads each frame's headers into its record, and finds its flow bucket."""
+"""Parses each frame's headers into its record, and assigns the frame to a flow bucket."""
 
 import ipaddress
 from typing import Any, NamedTuple
@@ -10,7 +10,8 @@ from coco_elements.sdk.batch import Batch, Packets
 from coco_elements.sdk.jit import Bytes, Int64s, inline, kernel, slicer, wide
 from coco_elements.sdk.octets import AHEAD, get16, get32, get64, mix, part, prefetch
 
-# Cores must agree on buckets, so links check this. Raise it when a bucket's flows change.
+# All cores must put a flow in the same bucket, so links compare this number. Raise it whenever the
+# assignment of flows to buckets changes.
 BUCKET_VERSION = 1
 
 ICMP, TCP, UDP, ICMPV6, SCTP = 1, 6, 17, 58, 132
@@ -18,13 +19,13 @@ ICMP, TCP, UDP, ICMPV6, SCTP = 1, 6, 17, 58, 132
 # A packet's flags.
 HAS_ADDRESSES = 1
 HAS_PROTOCOL = 2
-HAS_PORTS = 4  # the frame itself holds them
+HAS_PORTS = 4  # The ports are in this frame, and not copied from a first fragment.
 FRAGMENT = 8
 LATER_FRAGMENT = 16
-UNREADABLE = 32  # cut off or malformed where a field without its flag should have been
+UNREADABLE = 32  # A header is cut off or malformed. Only the fields with a HAS_ flag are known.
 ARP = 64
 NEIGHBOUR_DISCOVERY = 128
-ECHO = 256  # a ping or its reply, whose identifier stands in for both ports
+ECHO = 256  # a ping or its reply, whose identifier is stored as both ports
 ICMP_ERROR = 512
 FOLLOWS = 1024  # a later fragment that has been given the ports of its first
 
@@ -40,7 +41,7 @@ class Frames(NamedTuple):
 
 
 def address(packet: Any, field: str) -> str:
-    """The text form of the address `src` or `dst`, in a packet's or a flow's record."""
+    """Returns the address `"src"` or `"dst"` of a packet's record or a flow's key, as text."""
     high, low = (int(packet[f"{field}_{half}"]) % (1 << 64) for half in ("high", "low"))
     if packet["version"] == 4:
         return str(ipaddress.IPv4Address(low))
@@ -49,17 +50,19 @@ def address(packet: Any, field: str) -> str:
 
 @slicer
 def frame_of(data: Bytes, packet: Any) -> Bytes:
+    """Returns the bytes of a packet's frame, without copying them. Only kernels can call it."""
     return part(data, packet["offset"], packet["length"])
 
 
 @inline
 def fetch_ahead(data: Bytes, packets: Packets, index: int) -> None:
-    """Has the headers of a later frame brought into the cache."""
+    """Prefetches the headers of a frame that the loop will reach soon."""
     prefetch(data, packets[min(index + AHEAD, len(packets) - 1)]["offset"] + 12)
 
 
 @inline
 def both_ports(packet: Any) -> int:
+    """Returns the source and destination ports as one 32-bit number."""
     return wide(packet["src_port"]) << 16 | wide(packet["dst_port"])
 
 
@@ -70,7 +73,7 @@ def has_ports(protocol: int) -> bool:
 
 @inline
 def flow_hash(flow: Any, seed: int) -> int:
-    """The same for both directions of a flow."""
+    """Returns a hash that is the same for both directions of a flow."""
     source, target = flow["src_low"] << 16, flow["dst_low"] << 16
     if flow["version"] == 6:
         source = mix(mix(seed ^ flow["src_high"]) ^ flow["src_low"])
@@ -83,7 +86,7 @@ def flow_hash(flow: Any, seed: int) -> int:
 
 @inline
 def _ipv4(frame: Bytes, at: int, packet: Any) -> int:
-    """Returns a fragment's identification."""
+    """Parses an IPv4 header, and returns its identification field."""
     packet["version"] = 4
     if at + 20 > len(frame) or frame[at] >> 4 != 4:
         return 0
@@ -114,7 +117,7 @@ def _is_extension(header: int) -> bool:
 
 @inline
 def _ipv6(frame: Bytes, at: int, packet: Any) -> int:
-    """Returns a fragment's identification."""
+    """Parses an IPv6 header and its extensions. Returns the identification of a fragment, or 0."""
     packet["version"] = 6
     if at + 40 > len(frame) or frame[at] >> 4 != 6:
         return 0
@@ -146,6 +149,7 @@ def _ipv6(frame: Bytes, at: int, packet: Any) -> int:
 
 @inline
 def _transport(frame: Bytes, packet: Any) -> None:
+    """Reads the ports from the transport header, and finds where the payload starts."""
     at, protocol = packet["l4"], packet["protocol"]
     room = packet["end"] - at
     header = 0
@@ -202,8 +206,8 @@ def _is_icmp_error(frame: Bytes, packet: Any) -> bool:
 def _follow_first_fragment(packet: Any, identification: int, firsts: Int64s, ports: int) -> None:
     """Gives later fragments the ports of the first, so that they stay with their flow.
 
-    `ports` are those that it has been given before, else -1. A handover can take a fragment to a
-    core that has not seen its first.
+    `ports` has the ports that another core already gave this fragment, or -1. They are needed
+    because a handover can send a fragment to a core that has not seen the first one.
     """
     tag = mix(mix(packet["src_high"] ^ identification) ^ packet["src_low"])
     tag = mix(mix(tag ^ packet["dst_high"]) ^ packet["dst_low"])
@@ -219,7 +223,11 @@ def _follow_first_fragment(packet: Any, identification: int, firsts: Int64s, por
 
 @inline
 def _is_plain(frame: Bytes) -> bool:
-    """Untagged, whole IPv4 with no options and room for a TCP header: nearly every frame."""
+    """Says whether a frame can take the fast path, as nearly all do.
+
+    That is untagged, unfragmented IPv4 without options, with TCP or UDP, and long enough for a TCP
+    header.
+    """
     if len(frame) < 54 or get32(frame, 12) >> 8 != 0x080045 or get16(frame, 20) & 0x3FFF:
         return False
     return bool(get16(frame, 16) >= 40 and (frame[23] == TCP or frame[23] == UDP))
@@ -239,6 +247,7 @@ def _read_plain(frame: Bytes, packet: Any) -> None:
 
 @kernel
 def _parse(data: Bytes, packets: Packets, firsts: Int64s, quoted: Packets) -> int:
+    """Parses all frames. Returns a mask that includes every flag that any of them has."""
     flags = HAS_ADDRESSES | HAS_PROTOCOL | HAS_PORTS
     for i in range(len(packets)):
         packet = packets[i]
@@ -279,6 +288,7 @@ def _any_flagged(packets: Packets, flags: int) -> bool:
 
 @kernel
 def _read_quotes(data: Bytes, flows: Packets) -> None:
+    """Replaces each ICMP error's record with that of the packet it quotes, ends swapped."""
     for i in range(len(flows)):
         flow = flows[i]
         if flow["flags"] & ICMP_ERROR:
@@ -290,13 +300,16 @@ def _read_quotes(data: Bytes, flows: Packets) -> None:
 
 
 def any_flagged(batch: Batch, flags: int) -> bool:
+    """Says whether any packet of the batch has one of these flags."""
     return bool(batch.flags & flags) and _any_flagged(batch.packets, flags)
 
 
 def flows_of(batch: Batch) -> Packets:
-    """The packets' records, but with each ICMP error as a reply in the flow that it is about.
+    """Returns the records by which the packets' flows should be looked up.
 
-    Such a record has the quoted packet's offsets and flags, and its two ends swapped.
+    They are the packets' own records, except for ICMP errors. An error appears as a reply in the
+    flow that it is about: its record has the offsets and flags of the quoted packet, with source
+    and destination swapped.
     """
     if not any_flagged(batch, ICMP_ERROR):
         return batch.packets
@@ -305,12 +318,13 @@ def flows_of(batch: Batch) -> Packets:
 
 
 class Parser:
-    """One for each chain on a core, since it remembers the chain's first fragments."""
+    """Parses batches. Each chain has its own on a core, because it remembers first fragments."""
 
     def __init__(self) -> None:
         self._firsts = np.zeros(2 * _FRAGMENT_SLOTS, np.int64)
         self._quoted = Batch.of("", [b""]).packets
 
     def parse(self, batch: Batch) -> Batch:
+        """Fills in the header fields and the bucket of every packet, and returns the batch."""
         batch.flags = _parse(batch.data, batch.packets, self._firsts, self._quoted)
         return batch

@@ -26,7 +26,8 @@ UInt16s = Annotated[NDArray[np.uint16], numba.uint16[::1]]
 Int32s = Annotated[NDArray[np.int32], numba.int32[::1]]
 Int64s = Annotated[NDArray[np.int64], numba.int64[::1]]
 
-# numba adds two unsigned values as uint64, and uint64 plus int64 is a float. Widen bytes first.
+# wide(value) converts to int64. Use it on bytes and other unsigned values before arithmetic: numba
+# adds two unsigned values as uint64, and uint64 plus int64 gives a float.
 wide = cast(Callable[[Any], int], np.int64)
 
 _SCALARS = {int: numba.int64, float: numba.float64, bool: numba.boolean}
@@ -34,22 +35,34 @@ _kernels: list[Any] = []
 
 
 def records(dtype: np.dtype[np.void]) -> object:
-    """The annotation that tells a kernel the layout of an array of records."""
+    """Returns the annotation for an array of records with this dtype.
+
+    Use it as in `States = Annotated[NDArray[Any], records(dtype)]`.
+    """
     return numba.from_dtype(dtype)[::1]
 
 
 def inline(function: F) -> F:
-    """Marks a helper that only kernels call."""
+    """Marks a helper for kernels, which is compiled into each kernel that calls it."""
     return cast(F, numba.njit(function, forceinline=True, _nrt=False))
 
 
 def slicer(function: F) -> F:
-    """Marks a helper that returns part of an array. numba allows that only if it is pasted in."""
+    """Like `inline`, for a helper that returns a slice of an array, which `inline` cannot do."""
     return cast(F, numba.njit(function, inline="always"))
 
 
 def kernel(function: F) -> F:
-    """Compiles a loop over arrays. It cannot allocate: the caller passes its outputs in."""
+    """Compiles a loop over arrays. A kernel cannot allocate, so the caller passes its outputs in.
+
+    Annotate each argument as int, float, bool, an array type such as `Bytes` or `Packets`, or a
+    group. A group is a NamedTuple whose fields are annotated in the same way. A wrong array or
+    group raises TypeError.
+
+    A kernel with a group takes its arguments by position, and only Python can call it; groups can
+    be passed on to `inline` helpers. Making a group takes time, so make those that do not change in
+    `set_up`. Define their classes at module level, or the kernel cannot be cached.
+    """
     signature = _annotated_types(function)
     has_groups = any(isinstance(kind, numba.types.BaseNamedTuple) for kind in signature)
     options: dict[str, object] = {"_nrt": False, "no_cfunc_wrapper": True}

@@ -1,4 +1,8 @@
-"""Network-order fields, copies and checksums, for use inside kernels."""
+"""Helpers for kernels: fields in network byte order, memory copies, checksums and hashing.
+
+`get16(data, at)` reads the 16-bit field at an offset, and `put16(data, at, value)` writes it. The
+same exist for 32, 48 and 64 bits.
+"""
 
 import sys
 from collections.abc import Callable
@@ -13,7 +17,7 @@ from coco_elements.sdk.jit import Bytes, inline, wide
 
 
 def _field(context: Any, builder: Any, kind: Any, args: Any, bits: int) -> Any:
-    """A pointer to a field of that size, whose bounds are checked when numba's own are."""
+    """Emits a pointer to a field of that size, with a bounds check if numba's checks are on."""
     array = context.make_array(kind)(context, builder, args[0])
     if context.enable_boundscheck:
         for at in (args[1], builder.add(args[1], args[1].type(bits // 8 - 1))):
@@ -26,7 +30,7 @@ def _swapped(builder: Any, value: Any) -> Any:
 
 
 def _getter(bits: int) -> Callable[[Bytes, int], int]:
-    """One load, where indexing would take several instructions for each byte."""
+    """Makes a function that reads a field with one load. Indexing byte by byte is much slower."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         value = builder.load(_field(context, builder, signature.args[0], args, bits), align=1)
@@ -79,7 +83,8 @@ def _part_for(_: Any, data: Any, start: Any, size: Any) -> Any:
     return data(data, numba.int64, numba.int64), generate
 
 
-# part(data, start, size) is a slice that is known to lie within the array, and so is not clipped.
+# part(data, start, size) is data[start : start + size] without the cost of clipping. The caller
+# must know that the range lies within the array.
 part = cast(Callable[[Bytes, int, int], Bytes], intrinsic(_part_for))
 
 
@@ -96,9 +101,9 @@ def _prefetch_for(_: Any, array: Any, at: Any) -> Any:
     return numba.void(array, numba.int64), generate
 
 
-# prefetch(array, index) asks for an item ahead of its use. No index can do harm.
+# prefetch(array, index) asks the CPU to load an item into its cache. Any index is safe.
 prefetch = cast(Any, intrinsic(_prefetch_for))
-# How many packets ahead memory is asked for, which hides the wait for it.
+# How many packets ahead a loop prefetches, which is enough to hide the memory's latency.
 AHEAD = 12
 
 
@@ -121,7 +126,7 @@ _memcpy = cast(Any, intrinsic(_memcpy_for))
 
 @inline
 def copy(target: Bytes, to: int, source: Bytes, at: int, size: int) -> None:
-    """memcpy between two arrays. Slice assignment would go byte by byte."""
+    """Copies `size` bytes from `source[at:]` to `target[to:]`, faster than slice assignment."""
     if min(to, at, size) < 0 or to + size > len(target) or at + size > len(source):
         raise IndexError("copy out of bounds")
     _memcpy(target, to, source, at, size)
@@ -129,7 +134,7 @@ def copy(target: Bytes, to: int, source: Bytes, at: int, size: int) -> None:
 
 @inline
 def add_words(data: Bytes, start: int, end: int) -> int:
-    """The Internet checksum's sum over a range, not yet folded."""
+    """Returns the sum that the Internet checksum takes over a range, not yet folded."""
     words = data[start:end]
     total = 0
     for number in range(len(words) >> 2):
@@ -140,7 +145,7 @@ def add_words(data: Bytes, start: int, end: int) -> int:
 
 @inline
 def fold(total: int) -> int:
-    """To 16 bits, from up to 48."""
+    """Folds a sum of up to 48 bits into 16 bits, as the Internet checksum does."""
     total = (total & 0xFFFF) + (total >> 16 & 0xFFFF) + (total >> 32)
     total = (total & 0xFFFF) + (total >> 16)
     return (total & 0xFFFF) + (total >> 16)
@@ -148,7 +153,7 @@ def fold(total: int) -> int:
 
 @inline
 def mix(value: int) -> int:
-    """Spreads every bit of a 64-bit value over all the others."""
+    """Hashes a 64-bit value, so that every bit of it affects every bit of the result."""
     value = (value ^ (value >> 32 & 0xFFFFFFFF)) * 0x2545F4914F6CDD1D
     value = (value ^ (value >> 29 & 0x7FFFFFFFF)) * 0x5851F42D4C957F2D
     return value ^ (value >> 32 & 0xFFFFFFFF)

@@ -15,21 +15,22 @@ from coco_elements.sdk.state import FAULTS
 
 
 class Packet:
-    """One frame of a batch. It is of no use once `handle` has returned."""
+    """One frame of a batch. Do not keep it: it is valid only until `handle` returns."""
 
     __slots__ = ("_batch", "_record", "flow", "reason")
 
     def __init__(self, batch: Batch, index: int, flow: Any) -> None:
         self._batch, self._record = batch, batch.packets[index]
-        self.flow = flow  # its flow's state, to read and write by field; None if it is not IP
+        self.flow = flow  # its flow's state, to read and write by field; None if it has no flow
         self.reason: str | None = None
 
     def drop(self, reason: str = "denied") -> None:
+        """Drops the packet. It is counted under `reason` in the chain's status and metrics."""
         self.reason = str(reason) or "denied"
 
     @property
     def backward(self) -> bool:
-        """It came in at the egress."""
+        """True if the packet entered the chain at the egress."""
         return self._batch.backward
 
     @property
@@ -39,10 +40,12 @@ class Packet:
 
     @property
     def src(self) -> str | None:
+        """The source address, or None if the frame has no readable IP header."""
         return address(self._record, "src") if self._record["flags"] & HAS_ADDRESSES else None
 
     @property
     def dst(self) -> str | None:
+        """The destination address, or None if the frame has no readable IP header."""
         return address(self._record, "dst") if self._record["flags"] & HAS_ADDRESSES else None
 
     @property
@@ -68,28 +71,32 @@ class Packet:
 
     @property
     def frame(self) -> memoryview:
-        """All its bytes, which may be written to."""
+        """The whole Ethernet frame, which may be changed in place."""
         start = int(self._record["offset"])
         return self._batch.data.data[start : start + int(self._record["length"])]
 
     @property
     def payload(self) -> bytes:
+        """A copy of the bytes after the transport header."""
         return bytes(self.frame[self._record["payload"] : self._record["end"]])
 
 
 class PacketElement(Element[C]):
-    # The fields that it keeps for each flow, such as [("bytes", "i8")].
+    """An element that implements `handle`, which is called once for each packet."""
+
+    # Set this to the fields to keep for each flow, such as [("bytes", "i8")]. They appear as
+    # `packet.flow`.
     flow_state: ClassVar[DTypeLike | None] = None
 
     def __init__(self, name: str, config: C, log: Log) -> None:
         if self.flow_state is not None:
-            bounds = config if isinstance(config, FlowConfig) else FlowConfig()
-            self.flows = FlowTable(self.flow_state, bounds)
+            limits = config if isinstance(config, FlowConfig) else FlowConfig()
+            self.flows = FlowTable(self.flow_state, limits)
         super().__init__(name, config, log)
 
     @abstractmethod
     def handle(self, packet: Packet) -> None:
-        """The packet goes on unless it is dropped."""
+        """Inspects or changes one packet. It goes to the next stage unless it is dropped."""
 
     def process(self, batch: Batch) -> None:
         table, error = self.flows, None

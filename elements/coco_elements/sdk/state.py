@@ -1,7 +1,8 @@
-"""An element's state as it travels between cores.
+"""The format in which an element's state moves between cores in a handover.
 
-After a line with the version comes one of JSON, with sizes and layouts. Then come the flows' keys
-and their state as they lie in memory, and last what the element exports besides.
+The first line has the version. The second is JSON with the number of flows and their layout. Then
+come the flows' keys and their state as they lie in memory, and last the bytes from
+`Element.export`.
 """
 
 import json
@@ -17,7 +18,7 @@ from coco_elements.sdk.jit import Bools
 
 log = logging.getLogger(__name__)
 _HEADER = b"coco-flows 1\n"
-# A plug-in's fault must not stop the core, even when it asks to.
+# What is caught around an element's code. A plug-in must not stop the core, even with sys.exit.
 FAULTS = (Exception, SystemExit)
 
 
@@ -26,6 +27,7 @@ def _layout(state: np.dtype[Any]) -> str:
 
 
 def encode(own: bytes, flows: Flows | None) -> bytearray:
+    """Serialises flows, and the bytes `own` that the element exported besides them."""
     about = {"flows": len(flows.keys), "layout": _layout(flows.state.dtype)} if flows else {}
     head = _HEADER + json.dumps(about).encode()
     arrays = (array.view(np.uint8).data for array in flows or ())
@@ -34,21 +36,27 @@ def encode(own: bytes, flows: Flows | None) -> bytearray:
 
 
 def decode(data: bytearray, state: np.dtype[Any] | None) -> tuple[bytes, Flows | None]:
-    """Copies no flows. Raises ValueError on anything but state in this format and layout."""
+    """Reverses `encode`. The flows are views of `data`, not copies.
+
+    Raises ValueError if the data has another format, or its flows have another dtype than `state`.
+    """
     if not data.startswith(_HEADER):
-        raise ValueError("flow state of an unknown version")
+        raise ValueError("the flow state has an unknown version")
     at = data.index(b"\n", len(_HEADER)) + 1
     if not (about := json.loads(data[len(_HEADER) : at])):
         return bytes(data[at:]), None
     if state is None or about["layout"] != _layout(state):
-        raise ValueError("flow state of another layout")
+        raise ValueError("the flow state has another layout than this element's")
     keys = np.frombuffer(data, KEY, about["flows"], at)
     flows = Flows(keys, np.frombuffer(data, state, len(keys), at + keys.nbytes))
     return bytes(data[at + keys.nbytes + flows.state.nbytes :]), flows
 
 
 def give(element: Element[Any], chain: str, buckets: Bools, fraction: float) -> bytearray:
-    """Takes these buckets, a `fraction` of those that the element has, out of it."""
+    """Removes these buckets' state from an element, and returns it serialised.
+
+    `fraction` is their share of the buckets that the element has for the chain.
+    """
     try:
         own = bytes(element.export(chain, fraction))
     except FAULTS:
@@ -58,7 +66,10 @@ def give(element: Element[Any], chain: str, buckets: Bools, fraction: float) -> 
 
 
 def receive(element: Element[Any], chain: str, data: bytearray) -> Counter[str]:
-    """Returns the events to count. State that is of no use leaves the element to start afresh."""
+    """Adds serialised state to an element, and returns the events to count.
+
+    If the state cannot be used, the element goes on without it.
+    """
     events: Counter[str] = Counter()
     try:
         own, flows = decode(data, None if element.flows is None else element.flows.state.dtype)
@@ -69,13 +80,13 @@ def receive(element: Element[Any], chain: str, data: bytearray) -> Counter[str]:
             retire(element, chain, refused)
         element.adopt(chain, own)
     except FAULTS as error:
-        log.warning("%s: %s starts afresh: %s", chain, element.name, error)
+        log.warning("%s: %s starts without its previous state: %s", chain, element.name, error)
         events["state_refused"] = 1
     return +events
 
 
 def retire(element: Element[Any], chain: str, flows: Flows) -> None:
-    """Tells an element of flows that end here."""
+    """Calls the element's `retire` with flows that have ended, and logs what it raises."""
     try:
         if len(flows.keys):
             element.retire(chain, flows)

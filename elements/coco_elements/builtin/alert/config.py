@@ -9,5 +9,5 @@ from coco_elements.configs.base import Config
 
 class AlertConfig(Config):
     action: Literal["log", "drop"] = "log"
-    # An attacker chooses how many packets match, and must not get to choose the log volume.
+    # Logging is limited because an attacker can choose how many packets match.
     logs_per_second: int = Field(default=10, ge=0, le=10_000)

@@ -1,4 +1,4 @@
-"""Logs, and on request drops, the packets that an analyzer has marked."""
+"""The alert element logs the packets that an analyzer has marked, and can drop them."""
 
 import time
 from collections.abc import Iterator
@@ -11,6 +11,8 @@ from coco_elements.sdk.element import describe_flow
 
 
 class Alert(Element[AlertConfig]):
+    """Logs marked packets, up to `logsPerSecond`, and counts all of them."""
+
     def set_up(self) -> None:
         self._second = 0
         self._allowance = 0

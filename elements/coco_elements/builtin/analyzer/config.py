@@ -7,13 +7,14 @@ from pydantic import Field, model_validator
 
 from coco_elements.configs.base import Config, FlowConfig
 
-# A flow keeps the end of its last segment, one byte short of the longest signature.
+# The longest signature, in bytes. Each flow keeps up to one byte less than this of its last
+# segment, to find signatures that span two segments.
 LONGEST = 256
 _MOST_REGEXES = 1000
 
 
 def database(expressions: list[bytes], flags: int = 0) -> hyperscan.Database:
-    """A match is reported by its expression's place in the list."""
+    """Compiles expressions for Hyperscan, which reports a match by its index in the list."""
     compiled = hyperscan.Database(mode=hyperscan.HS_MODE_BLOCK)
     compiled.compile(expressions, list(range(len(expressions))), len(expressions), flags)
     return compiled

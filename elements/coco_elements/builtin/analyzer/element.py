@@ -1,8 +1,8 @@
-"""Searches payloads for signatures with Hyperscan, and marks a flow from its first match on.
+"""The analyzer searches payloads for signatures, and marks a flow from its first match on.
 
-Hyperscan's own stream state cannot move between cores. So each direction of a TCP flow keeps the
-end of what it has sent, which is put before its next segment. A batch's payloads are laid end to
-end and searched in one call.
+It uses Hyperscan, whose own stream state cannot move between cores. So each direction of a TCP flow
+keeps the last bytes that it sent, its tail, and these are put before its next segment. The payloads
+of a batch are laid end to end and searched for literal signatures in one call.
 """
 
 import contextlib
@@ -29,8 +29,9 @@ from coco_elements.sdk import (
 from coco_elements.sdk.headers import FRAGMENT, TCP
 from coco_elements.sdk.octets import copy, get32, put32
 
-# Where a flow's record has its fields. The two tails follow, in a size that the config decides.
-# The edition tells which set of signatures the rest belongs to, since flows outlive an edit.
+# The offsets of the fields in a flow's state. The two tails come last, and their size depends on
+# the config. The edition is a checksum of the signatures: flows outlive an edit of the config, and
+# state from another edition is reset.
 _EDITION, _MATCH, _SEQUENCES, _KEPT, _TAILS = 0, 4, 8, 16, 18
 _TAIL_STEP = 32
 
@@ -101,6 +102,8 @@ def _mark(streams: _Streams, packets: Packets, scan: _Scan) -> int:
 
 
 class Analyzer(Element[AnalyzerConfig]):
+    """Sets the `mark` of a matching flow's packets to the signature's id. It drops nothing."""
+
     flows: FlowTable
 
     def set_up(self) -> None:
@@ -112,7 +115,8 @@ class Analyzer(Element[AnalyzerConfig]):
         self._tail = longest | _TAIL_STEP - 1 if longest < LONGEST else LONGEST - 1
         self.flows = FlowTable(f"V{_TAILS + 2 * self._tail}", self.config)
         self._streams = _Streams(self.flows.state.view(np.uint8), self._tail, edition)
-        # The binding cuts a literal off at its first zero byte, so each is spelt as a regex.
+        # The Python binding cuts a literal off at its first zero byte, so each is written as a
+        # regex.
         spelt = [b"\\x" + c.hex(" ").replace(" ", "\\x").encode() for _, c in self._literals]
         self._literal_search = database(spelt) if spelt else None
         self._regex_search = database([r for _, r in self._regexes]) if self._regexes else None
@@ -137,7 +141,10 @@ class Analyzer(Element[AnalyzerConfig]):
     def _find_literals(
         self, search: Any, text: memoryview, starts: Int64s, matches: Int32s
     ) -> None:
-        """A match ends the search of its packet, so that none can cost a call for every byte."""
+        """Searches all payloads at once, and skips to the next packet after each match.
+
+        Otherwise a crafted packet could cause a Python callback for every one of its bytes.
+        """
         resume = 0
 
         def on_match(number: int, _start: int, end: int, *_: object) -> bool:
@@ -145,7 +152,7 @@ class Analyzer(Element[AnalyzerConfig]):
             index = int(starts.searchsorted(origin + end)) - 1
             signature, content = self._literals[number]
             if origin + end - len(content) < starts[index]:
-                resume = int(starts[index])  # It began in the packet before, so it is none.
+                resume = int(starts[index])  # This match spans two packets, so it does not count.
             else:
                 matches[index], resume = signature, int(starts[index + 1])
             return True
@@ -156,7 +163,7 @@ class Analyzer(Element[AnalyzerConfig]):
                 search.scan(text[origin:], on_match)
 
     def _find_regexes(self, search: Any, text: memoryview, starts: Int64s, matches: Int32s) -> None:
-        """One call for each packet, since a regex could reach from one into the next."""
+        """Searches each packet separately, since a regex could match across two of them."""
 
         def on_match(number: int, *_: object) -> bool:
             matches[index] = matches[index] or self._regexes[number][0]

@@ -6,6 +6,8 @@ from coco_elements.sdk import Batch, Element
 
 
 class Classifier(Element[ClassifierConfig]):
+    """A stateless packet filter."""
+
     def set_up(self) -> None:
         self._table = RuleTable(self.config.all_rules, self.config.default == "drop")
 

@@ -1,4 +1,7 @@
-"""Judges a flow by its first packet, and then lets it pass both ways, with ICMP errors about it."""
+"""The firewall applies its rules to the first packet of a flow.
+
+Once a flow is allowed, its packets pass in both directions, and so do ICMP errors about it.
+"""
 
 from typing import Annotated, Any, NamedTuple
 
@@ -70,7 +73,8 @@ def _admit(connections: _Connections, origin: int, frames: Frames, matches: _Mat
         if rows[i] >= 0 and not flow["flags"] & (UNREADABLE | NEIGHBOUR_DISCOVERY):
             state, side = states[rows[i]], sides[i]
             state["origin"] = state["origin"] or origin
-            # A sender cannot pose as the other end, nor start something new as a reply.
+            # The packet must come from the side of the chain where its sender is. A ping request is
+            # never a reply.
             unmatched[i] = (state["origin"] == origin) == (side == 1)
             if flow["flags"] & (ECHO | ICMP_ERROR) == ECHO and frame[flow["l4"]] in _ECHO_REQUESTS:
                 unmatched[i] |= side == 1
@@ -89,6 +93,8 @@ def _admit(connections: _Connections, origin: int, frames: Frames, matches: _Mat
 
 
 class Firewall(Element[FirewallConfig]):
+    """A stateful packet filter, with one rule table for each direction."""
+
     flows: FlowTable
 
     def set_up(self) -> None:
@@ -103,6 +109,7 @@ class Firewall(Element[FirewallConfig]):
         )
 
     def process(self, batch: Batch) -> None:
+        """Passes the packets of known flows, and applies the rules to the rest."""
         flows = flows_of(batch)
         _, unmatched = self._track(batch, batch.packets, flows, np.zeros(len(batch), np.bool_))
         if unmatched is None:
@@ -111,7 +118,8 @@ class Firewall(Element[FirewallConfig]):
         decided, _ = self._tables[batch.backward].judge(packets)
         flags = packets["flags"]
         decided[flags & UNREADABLE != 0] = CANNOT_READ
-        # These are of use only as part of a flow, which a packet before them may be opening.
+        # ICMP errors and later fragments pass only as part of a flow. An earlier packet of this
+        # batch may be opening that flow, so they are looked up again below.
         dependent = flags & (ICMP_ERROR | LATER_FRAGMENT) != 0
         stateless = (flags & HAS_ADDRESSES == 0) | (flags & NEIGHBOUR_DISCOVERY != 0)
         opening = (decided == ALLOW) & ~dependent & ~stateless
@@ -127,6 +135,7 @@ class Firewall(Element[FirewallConfig]):
     def _track(
         self, batch: Batch, packets: Packets, flows: Packets, add: Bools
     ) -> tuple[Int32s, Bools | None]:
+        """Returns each packet's row, and a mask of those in no known flow, or None if all are."""
         rows, sides, _ = self.flows.look_up(batch, flows, add)
         unmatched = np.empty(len(flows), np.bool_)
         frames, matches = Frames(batch.data, packets, flows), _Matches(rows, sides, add, unmatched)

@@ -1,7 +1,8 @@
-"""Spreads the connections to a virtual IPv4 address over backends on the egress side.
+"""The load balancer spreads connections to a virtual IPv4 address over backends at the egress.
 
-A new connection goes to the backend that scores highest for it (rendezvous hashing), so a change
-of backends reassigns only those that it must. An open one stays with the backend in its row.
+A new connection goes to the backend that scores highest for it (rendezvous hashing), so a change of
+backends moves as few connections as possible. An open connection keeps the backend that its row in
+the flow table names.
 """
 
 import math
@@ -36,10 +37,11 @@ from coco_elements.sdk.octets import get48, mix, put48
 from coco_elements.sdk.rewrite import DESTINATION, SOURCE, can_rewrite, rewrite
 
 _BALANCE = 255
-_ORPHANED = 128  # the phase of a flow, not TCP, whose backend has been removed
+_ORPHANED = 128  # the phase of a non-TCP flow whose backend has been removed
 _NO_SERVICE, _NO_BACKEND, _NO_ROOM, _NO_MAPPING = range(1, 5)
 _REASONS = "no_service", "no_backend", "table_full", "no_mapping"
-# `via_mac` is the one that the client sends to, and so expects replies from.
+# `via_mac` is the MAC that the client sends to, and so expects replies from. `address` and `port`
+# are the backend's.
 _STATE = np.dtype(
     [("via_mac", "i8"), ("address", "u4"), ("port", "u2"), ("phase", "u1")], align=True
 )
@@ -75,7 +77,7 @@ class _Decisions(NamedTuple):
 
 @kernel
 def _steer(backward: bool, data: Bytes, packets: Packets, flows: Packets) -> None:
-    """By the client's side, which is all that a request and its reply have in common."""
+    """Sets buckets by the client's address and port, which a request and its reply share."""
     for i in range(len(packets)):
         flow = flows[i]
         address = flow["dst_low"] if backward else flow["src_low"]
@@ -86,6 +88,7 @@ def _steer(backward: bool, data: Bytes, packets: Packets, flows: Packets) -> Non
 
 @inline
 def _choose(backends: Backends, flow: Any, state: Any) -> None:
+    """Stores the backend with the highest weighted score for this flow in its state."""
     seed, best = flow_hash(flow, 0), -math.inf
     for index in range(len(backends)):
         backend = backends[index]
@@ -189,6 +192,8 @@ def _pass_replies(connections: _Connections, frames: Frames, rows: Int32s) -> No
 
 
 class LoadBalancer(Element[LoadBalancerConfig]):
+    """Rewrites the destination of requests, and the source of replies."""
+
     flows: FlowTable
     rewrites = True
 
@@ -214,7 +219,7 @@ class LoadBalancer(Element[LoadBalancerConfig]):
         return self._arp.export(chain)
 
     def adopt(self, chain: str, exported: bytes) -> None:
-        """Only TCP tells when it ends, so other flows leave a removed backend at once."""
+        """Moves non-TCP flows off removed backends at once, since only TCP shows when it ends."""
         rows, table = self.flows.rows(chain), self.flows
         gone = ~np.isin(table.state["address"][rows], [b.address for b in self.config.backends])
         table.state["phase"][rows[gone & (table.keys["protocol"][rows] != TCP)]] = _ORPHANED

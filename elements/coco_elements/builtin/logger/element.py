@@ -56,6 +56,7 @@ def _count(packets: Packets, rows: Int32s, sides: Bytes, states: States) -> None
 
 @kernel
 def _add_crcs(data: Bytes, packets: Packets, rows: Int32s, sides: Bytes, states: States) -> None:
+    """Adds each payload to the running CRC-32 of its flow's direction."""
     for i in range(len(packets)):
         if rows[i] >= 0:
             packet, crcs = packets[i], states[rows[i]]["crc"]
@@ -68,6 +69,8 @@ def _add_crcs(data: Bytes, packets: Packets, rows: Int32s, sides: Bytes, states:
 
 
 class Logger(Element[LoggerConfig]):
+    """Writes a flow record for each flow. It drops nothing, even when its table is full."""
+
     flows: FlowTable
 
     def set_up(self) -> None:

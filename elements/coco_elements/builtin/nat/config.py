@@ -11,7 +11,7 @@ from coco_elements.protocol.plan import BUCKETS
 
 
 class NatConfig(ConnectionConfig):
-    # The default is set aside for examples (RFC 5737), so it can be nobody else's.
+    # The default is reserved for documentation (RFC 5737), so it cannot clash with a real host.
     address: Ipv4Network = IPv4Network("192.0.2.1")
     ports: Ports = Field(default=(1024, 65535))
     sources: list[Ipv4Network] = Field(default=[IPv4Network("0.0.0.0/0")], max_length=64)
@@ -25,5 +25,7 @@ class NatConfig(ConnectionConfig):
         if self.address.is_multicast or not int(self.address.network_address):
             raise ValueError(f"address {self.address} cannot be a packet's source")
         if not self.ports[0] or self.ports[1] - self.ports[0] + 1 < BUCKETS:
-            raise ValueError(f"ports must be {BUCKETS} or more, from 1 up: replicas divide them")
+            raise ValueError(
+                f"ports must span {BUCKETS} or more ports above 0, for replicas to divide"
+            )
         return self

@@ -1,7 +1,7 @@
-"""Source NAT with ports, for IPv4. The ingress is the inside.
+"""Source NAT with port translation, for IPv4. The ingress is the inside.
 
-A flow's outside port has the flow's bucket as its low byte. So replicas, which own different
-buckets, never hand out the same port, and a reply's port leads it to the replica with its flow.
+The low byte of a flow's outside port is the flow's bucket. Replicas own different buckets, so they
+never allocate the same port, and a reply's port tells which replica has its flow.
 """
 
 import secrets
@@ -39,7 +39,8 @@ from coco_elements.sdk.rewrite import DESTINATION, SOURCE, can_rewrite, rewrite
 _TRANSLATE = 255
 _UNTRANSLATABLE, _NO_MAPPING, _NO_ROOM, _NO_PORT = range(1, 5)
 _REASONS = "untranslatable", "no_mapping", "table_full", "ports_exhausted"
-# The MACs are those of the inside host's frames: its own, and the one that it sends to.
+# `host_mac` is the inside host's MAC, and `via_mac` is the one that the host sends to. `address`
+# and `port` are the outside ones.
 _STATE = np.dtype(
     [("host_mac", "i8"), ("via_mac", "i8"), ("address", "u4"), ("port", "u2"), ("phase", "u1")],
     align=True,
@@ -47,7 +48,7 @@ _STATE = np.dtype(
 _POOL = np.dtype([(name, "i8") for name in ("first", "count", "low", "high", "seed", "chain")])
 States = Annotated[NDArray[Any], records(_STATE)]
 Pool = Annotated[NDArray[Any], records(_POOL)]
-_PORTS = 3 << 16  # of one address: for TCP, UDP and ping
+_PORTS = 3 << 16  # index entries for each address: the ports of TCP, UDP and ping
 _ADDRESSES_TRIED = 8
 _MULTICAST = 0xE0000000
 
@@ -78,7 +79,10 @@ class _Lookups(NamedTuple):
 
 @inline
 def _place(pool: Any, address: int, protocol: int, port: int) -> int:
-    """Where the index has the row, plus one, that last had this port. A bucket's are together."""
+    """Returns the position of an outside port in `by_port`. A bucket's ports are adjacent.
+
+    The entry there is the row that last had the port, plus one.
+    """
     kind = 0 if protocol == TCP else 1 if protocol == UDP else 2
     return wide((address - pool["first"]) * _PORTS + (kind << 16 | (port & 255) << 8 | port >> 8))
 
@@ -96,7 +100,10 @@ def _owner(mappings: _Mappings, place: int) -> int:
 
 @inline
 def _allocate(mappings: _Mappings, row: int) -> bool:
-    """A host keeps to one outside address while that has ports (RFC 4787)."""
+    """Gives a flow a free outside address and port, and says whether there was one.
+
+    A host keeps the same outside address for as long as that has free ports (RFC 4787).
+    """
     pool, key, state = mappings.pool[0], mappings.keys[row], mappings.states[row]
     bucket = wide(key["bucket"])
     lowest = (pool["low"] - bucket + BUCKETS - 1) // BUCKETS
@@ -111,7 +118,7 @@ def _allocate(mappings: _Mappings, row: int) -> bool:
                 mappings.by_port[place], state["address"], state["port"] = row + 1, address, port
                 key["idle"] = 0
                 return True
-    key["idle"] = 1  # A row with no port is not worth keeping.
+    key["idle"] = 1  # A row without a port is useless, so it expires after a second.
     return False
 
 
@@ -220,18 +227,21 @@ def _index_rows(mappings: _Mappings, rows: Int64s) -> None:
         address, port = wide(states[row]["address"]), wide(states[row]["port"])
         if 0 <= address - pool["first"] < pool["count"] and port:
             mappings.by_port[_place(pool, address, keys[row]["protocol"], port)] = row + 1
-        else:  # An edit has taken its address away.
+        else:  # Its address is no longer in the config.
             states[row]["port"] = 0
 
 
 @kernel
 def _steer_incoming(data: Bytes, packets: Packets, flows: Packets) -> None:
+    """Sets each reply's bucket from the low byte of its destination port."""
     for i in range(len(packets)):
         packets[i]["bucket"] = flows[i]["dst_port"] & BUCKETS - 1
         steer_arp(frame_of(data, packets[i]), packets[i])
 
 
 class Nat(Element[NatConfig]):
+    """Translates flows that start on the inside, and drops unsolicited packets from outside."""
+
     flows: FlowTable
     rewrites = True
 

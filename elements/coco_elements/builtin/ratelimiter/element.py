@@ -1,7 +1,7 @@
-"""Drops what is over a rate, with a token bucket for each chain and direction.
+"""The rate limiter drops traffic above a rate, with a token bucket for each chain and direction.
 
-It goes by the packets' times of arrival, so waiting in a buffer earns them nothing. Replicas
-divide the rate as the traffic is divided among them.
+It uses the packets' arrival times, so time spent in a buffer earns no tokens. Replicas divide the
+rate in proportion to the traffic that each gets.
 """
 
 import json
@@ -16,7 +16,8 @@ from coco_elements.sdk.headers import ARP, NEIGHBOUR_DISCOVERY
 
 # A bucket must hold the largest offloaded frame, or that would never pass.
 _LEAST_BYTES = 1 << 17
-# Ports on two nodes have two clocks, but a step back this large is a clock being set.
+# Arrival times from two nodes may be slightly out of order. A step back of more than this many
+# nanoseconds means that a clock was set.
 _CLOCK_STEP = 10**9
 # How many tokens a bucket has, and the arrival time in nanoseconds at which it had them.
 _BUCKET = np.dtype([("tokens", "f8"), ("last", "i8")])
@@ -52,6 +53,8 @@ def _police(limit: _Limit, share: float, bucket: TokenBucket, packets: Packets, 
 
 
 class RateLimiter(Element[RateLimiterConfig]):
+    """A policer: it drops excess packets and never delays any. ARP and NDP always pass."""
+
     def set_up(self) -> None:
         millions, by_packet = self.config.rate or (0, False)
         rate, least = millions * 1e6, 1 if by_packet else _LEAST_BYTES

@@ -1,4 +1,4 @@
-"""The rules of the classifier and of the firewall."""
+"""The rule syntax that the classifier's and the firewall's configs share."""
 
 from functools import cached_property
 from pathlib import Path
@@ -46,7 +46,7 @@ class RuleSource(Config):
     key: str | None = None
     file: str | None = None
     text: str | None = None
-    action: Action | None = None  # of ClassBench rules, which have none
+    action: Action | None = None  # for ClassBench rules, which have no action of their own
 
     @model_validator(mode="after")
     def _has_one_source(self) -> Self:
@@ -67,7 +67,7 @@ class Rules(Config, Generic[R]):
 
     @cached_property
     def all_rules(self) -> list[R]:
-        """`rules`, then those of `rulesFrom`. Raises ValueError."""
+        """`rules`, followed by those of `rulesFrom`. Raises ValueError if they cannot be read."""
         if not (source := self.rules_from):
             return self.rules
         if source.config_map:

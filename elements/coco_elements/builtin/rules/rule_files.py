@@ -10,7 +10,7 @@ import yaml
 _MAX_BYTES = 16 << 20
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _RANGE = r"([0-9]+)\s*:\s*([0-9]+)"
-# What follows the protocol, such as TCP flags, is passed over.
+# Fields after the protocol, such as TCP flags, are ignored.
 _CLASSBENCH = re.compile(
     rf"@([0-9a-f.:/]+)\s+([0-9a-f.:/]+)\s+{_RANGE}\s+{_RANGE}\s+0x([0-9a-f]{{1,2}})/0x(00?|ff)(\s.*)?",
     re.IGNORECASE,
@@ -18,12 +18,13 @@ _CLASSBENCH = re.compile(
 
 
 def decode(data: bytes) -> str:
-    """Bytes that are no text end up as a line that is no rule."""
+    """Decodes UTF-8 or UTF-16. Invalid bytes are replaced, so that `parse` reports their line."""
     is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     return data.decode("utf-16" if is_wide else "utf-8-sig", "replace")
 
 
 def load(path: Path) -> str:
+    """Returns the text of a rule file. Raises ValueError if it is unreadable or too large."""
     try:
         if path.exists() and not path.is_file():
             raise ValueError(f"rulesFrom: {path} is not a regular file")
@@ -51,6 +52,7 @@ def _classbench(number: int, line: str, action: str) -> dict[str, object]:
 
 
 def _listed(text: str) -> list[object]:
+    """Parses a YAML list. Aliases and deep nesting are refused, since they can exhaust memory."""
     try:
         depth = 0
         for event in yaml.parse(text, _LOADER):
@@ -68,7 +70,10 @@ def _listed(text: str) -> list[object]:
 
 
 def parse(text: str, action: str, most: int) -> tuple[list[str], list[object]]:
-    """Where each rule stands, and its fields, not yet checked."""
+    """Returns each rule's position, for error messages, and its fields, not yet validated.
+
+    `action` is given to ClassBench rules. More than `most` rules raise ValueError.
+    """
     text = text.removeprefix("\ufeff")
     lines = [(n, line.strip()) for n, line in enumerate(text.splitlines(), 1)]
     lines = [(number, line) for number, line in lines if line and not line.startswith("#")]

@@ -1,9 +1,9 @@
-"""Finds the first rule that decides on a packet, without trying them all.
+"""Finds the first rule that matches a packet, using a decision tree instead of trying every rule.
 
-Each node of a tree cuts one field's range into equal cells. A rule that lies within one cell goes
-to that cell's child, and any other to one child for those across, so none is stored twice. A search
-takes the packet's cell and the rules across, and passes over every subtree whose first rule comes
-after the best one found.
+Each node divides the range of one header field into equal cells. A rule that lies within one cell
+goes to that cell's child. Rules that span several cells go to one extra child, `across`, so no rule
+is stored twice. A search visits the packet's cell and `across`, and skips every subtree whose first
+rule comes after the best match so far.
 """
 
 from collections.abc import Iterator, Sequence
@@ -36,20 +36,22 @@ _RULE = np.dtype(
     + [(name, "i4") for name in ("version", "protocol", "needs", "drop", "number")],
     align=True,
 )
-# `start` and `count` give a node's cells among the children, or a leaf's rules. Child 0 is none.
+# `start` and `count` give the range of a node's cells, or of a leaf's rules. `first` is the number
+# of the earliest rule below the node. A child of 0 means that there is none.
 _NODE = np.dtype(
     [("base", "i8")]
     + [(name, "i4") for name in ("field", "shift", "first", "start", "count", "across")]
 )
 Rules = Annotated[NDArray[Any], records(_RULE)]
 Nodes = Annotated[NDArray[Any], records(_NODE)]
-# The four halves, the protocol and the two ports, with the flag that says that each is known.
+# The fields are the four address halves, the protocol and the two ports. This lists, for each, the
+# packet flag that says it is known.
 _KNOWN_BY = (*[HAS_ADDRESSES] * 4, HAS_PROTOCOL, HAS_PORTS, HAS_PORTS)
 _LEAF, _LEAF_RULES = -1, 3
 _CELL_BITS = 1, 3, 5, 8
 _LEAST, _MOST = -(1 << 63), (1 << 63) - 1
 _WHOLE = (*[(_LEAST, _MOST)] * 4, (0, 255), (0, 65535), (0, 65535))
-# Every search meets the rules across, and few meet the fullest cell.
+# Rules in `across` cost more than those in a cell, because every search visits them.
 _ACROSS_WEIGHT = 1.5
 
 
@@ -66,6 +68,7 @@ class _Tree(NamedTuple):
 
 @inline
 def _known_fields_match(rule: Any, packet: Any) -> bool:
+    """Says whether the rule matches in all the fields that could be read from the packet."""
     checked = rule["needs"] & packet["flags"]
     if checked & HAS_ADDRESSES and (
         (packet["src_low"] ^ rule["src_low"]) & rule["src_low_mask"]
@@ -90,6 +93,7 @@ def _known_fields_match(rule: Any, packet: Any) -> bool:
 
 @inline
 def _verdict(rule: Any, packet: Any) -> int:
+    """Returns what one rule decides for a packet, or _UNDECIDED if it does not apply."""
     flags = packet["flags"]
     if not _known_fields_match(rule, packet):
         return _UNDECIDED
@@ -159,6 +163,7 @@ def _words(network: Network | None) -> tuple[int, ...]:
 
 
 def _row(rule: Rule, number: int) -> tuple[int, ...]:
+    """Returns a rule as a record of the dtype _RULE."""
     network = rule.src or rule.dst
     needs = HAS_ADDRESSES if network else 0
     needs |= HAS_PROTOCOL if rule.protocol is not None else 0
@@ -182,14 +187,17 @@ def _bounds(rows: Rules) -> tuple[Int64s, Int64s]:
 
 
 class _Cut(NamedTuple):
+    """One way to divide a node's rules into cells."""
+
     cost: float  # about how many rules a search is left with
     field: int
     shift: int
     base: int
-    cells: Int64s  # of each rule; -1 is across
+    cells: Int64s  # each rule's cell, or -1 if it spans several
 
 
 def _cuts(least: Int64s, most: Int64s) -> Iterator[_Cut]:
+    """Yields the useful ways to divide these rules, over all fields and cell sizes."""
     for field, (low, high) in enumerate(zip(least, most, strict=True)):
         narrow = (low != _WHOLE[field][0]) | (high != _WHOLE[field][1])
         if not narrow.any():
@@ -207,6 +215,7 @@ def _cuts(least: Int64s, most: Int64s) -> Iterator[_Cut]:
 
 
 def _build_tree(rows: Rules) -> tuple[Nodes, Int32s, Rules]:
+    """Builds the tree breadth first, taking the cheapest cut at each node."""
     least, most = _bounds(rows)
     groups, nodes = [np.arange(len(rows))], list[tuple[int, ...]]()
     children, order = list[int](), list[int]()
@@ -228,6 +237,8 @@ def _build_tree(rows: Rules) -> tuple[Nodes, Int32s, Rules]:
 
 
 class RuleTable:
+    """A list of rules, prepared for fast matching."""
+
     def __init__(self, rules: Sequence[Rule], drop_by_default: bool) -> None:
         rows = np.array([_row(rule, number) for number, rule in enumerate(rules)], _RULE)
         nodes, cells, in_leaves = _build_tree(rows)
@@ -237,6 +248,6 @@ class RuleTable:
         )
 
     def judge(self, packets: Packets) -> tuple[Bytes, bool]:
-        """Each packet's verdict, and whether any is not ALLOW."""
+        """Returns each packet's verdict, and whether any of them is not ALLOW."""
         verdicts = np.empty(len(packets), np.uint8)
         return verdicts, _judge(self._tree, packets, verdicts) > 0

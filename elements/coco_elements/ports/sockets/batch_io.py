@@ -1,4 +1,4 @@
-"""Sockets that move many datagrams in one system call, which Python's own cannot."""
+"""Sockets that move many datagrams in one system call, with recvmmsg and sendmmsg."""
 
 import ctypes
 import errno
@@ -18,7 +18,7 @@ from coco_elements.sdk import Bytes, Int32s, Int64s, kernel, records
 # Room for the largest datagram. A power of two would put all slots in one cache set.
 SLOT = 65536 + 192
 _SO_MEMINFO, _IP_MTU_DISCOVER, _UDP_SEGMENT = 55, 10, 103
-# What the kernel will cut out of one message.
+# The most that Linux will split one message into.
 _MOST_SEGMENTS, _MOST_BYTES = 64, 65_000
 _NAME_SIZE = 28
 ANCILLARY_SIZE = 40  # a struct cmsghdr with a struct tpacket_auxdata
@@ -83,6 +83,8 @@ def _group(base: int, starts: Int64s, largest: int, messages: _SendArrays) -> in
 
 
 class _Messages:
+    """The preallocated C structures for recvmmsg, or for sendmmsg."""
+
     def __init__(self, receiving: bool) -> None:
         numbers = np.arange(BATCH)
         self.vectors = np.zeros(BATCH, _VECTOR)
@@ -111,6 +113,8 @@ _messages = cache(_Messages)
 
 
 class BatchSocket(ABC):
+    """A non-blocking socket that receives and sends up to `BATCH` messages at a time."""
+
     def __init__(self, family: socket.AddressFamily, kind: socket.SocketKind) -> None:
         if ctypes.sizeof(ctypes.c_void_p) != 8:
             raise OSError("a core needs 64-bit Linux")
@@ -126,13 +130,13 @@ class BatchSocket(ABC):
 
     @property
     def ancillary(self) -> Bytes:
-        """What the kernel said about each datagram that was just received."""
+        """The ancillary data of the datagrams just received, `ANCILLARY_SIZE` bytes for each."""
         return _messages(True).ancillary
 
     def receive(self) -> Datagrams:
-        """An array with a datagram every `SLOT` bytes, and their lengths, until the next call."""
+        """Returns the datagrams that are waiting, which may be none."""
         messages = _messages(True)
-        # The kernel leaves the sizes that it used in their place.
+        # Linux overwrites these sizes with the ones it used, so they are reset for each call.
         messages.headers["name_size"], messages.headers["control_size"] = _NAME_SIZE, ANCILLARY_SIZE
         count = _libc.recvmmsg(self.fileno(), messages.address, BATCH, socket.MSG_TRUNC, None)
         lengths = messages.headers["length"][: max(count, 0)].copy()
@@ -146,9 +150,9 @@ class BatchSocket(ABC):
         self._socket.close()
 
     def _send(self, data: Bytes, starts: Int64s, name: bytes, largest_grouped: int) -> int:
-        """Sends the datagrams between neighbouring `starts`, and returns how many went.
+        """Sends the datagrams that lie between consecutive `starts`, and returns how many went.
 
-        That is 0 when the socket is full. Raises OSError when the first one is refused.
+        It returns 0 if the socket is full, and raises OSError if the first datagram is refused.
         """
         messages = _messages(False)
         messages.names[0] = np.frombuffer(name.ljust(_NAME_SIZE, b"\0"), np.uint8)
@@ -162,6 +166,8 @@ class BatchSocket(ABC):
 
 
 class DatagramSocket(BatchSocket):
+    """A UDP socket."""
+
     def __init__(self, host: str, port: int) -> None:
         super().__init__(socket.AF_INET6 if ":" in host else socket.AF_INET, socket.SOCK_DGRAM)
         # Replicas of a port that run on one machine listen on one address.
@@ -196,6 +202,7 @@ class DatagramSocket(BatchSocket):
         return count
 
     def send(self, data: Bytes, starts: Int64s, to: tuple[str, int]) -> int:
+        """Sends datagrams as `_send` does, and stops grouping them where Linux refuses that."""
         name = struct.pack("=H", self.family) + struct.pack("!H", to[1])
         name += bytes(0 if self.family == socket.AF_INET else 4)
         name += socket.inet_pton(self.family, to[0])

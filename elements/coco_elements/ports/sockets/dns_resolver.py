@@ -9,7 +9,7 @@ _RETRY_SECONDS = 1
 
 
 class DnsResolver:
-    """`address` is the last answer, and stays through a failure of DNS."""
+    """Resolves one name again and again. `address` keeps the last answer while DNS fails."""
 
     def __init__(self, name: str, family: socket.AddressFamily) -> None:
         self.name = name

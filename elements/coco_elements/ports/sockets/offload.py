@@ -1,7 +1,7 @@
-"""Does the work that a sender left to its network card: checksums, and cutting frames to size.
+"""Does the work that a sender left to its network card: checksums and segmentation.
 
-Over veth no card ever sees a frame, so with Linux's default offloads it arrives with only the
-pseudo-header summed, and up to 64 KiB long.
+A frame that crosses a veth pair never meets a card. With Linux's default offloads it arrives with a
+checksum that covers only the pseudo-header, and it may be up to 64 KiB long.
 """
 
 from typing import Any, NamedTuple
@@ -20,9 +20,9 @@ class Segments(NamedTuple):
     """Frames that fit an MTU, back to back, each after a copy of one tunnel header."""
 
     data: Bytes
-    starts: Int64s  # with the end of the last
-    frames: Int32s  # which frame of the batch each is cut from
-    too_big: int  # frames that could not be cut
+    starts: Int64s  # where each segment starts, and where the last one ends
+    frames: Int32s  # the frame of the batch that each segment comes from
+    too_big: int  # how many frames exceed the MTU and cannot be split
 
 
 @inline
@@ -40,7 +40,10 @@ def _finish_checksum(frame: Bytes, packet: Any, field: int, end: int) -> None:
 
 @kernel
 def finish_checksums(data: Bytes, packets: Packets) -> None:
-    """A checksum that is wrong in any other way stays wrong, for the receiver to see."""
+    """Completes the checksums that cover only the pseudo-header.
+
+    A checksum that is wrong in any other way is left as it is, for the receiver to detect.
+    """
     for i in range(len(packets)):
         packet = packets[i]
         if packet["protocol"] not in (TCP, UDP) or packet["flags"] & (FRAGMENT | UNREADABLE):
@@ -53,7 +56,10 @@ def finish_checksums(data: Bytes, packets: Packets) -> None:
 
 @inline
 def _segment_sizes(frame: Bytes, packet: Any, mtu: int) -> tuple[int, int]:
-    """The length of the headers that each piece repeats, and of what follows; 0 cannot be cut."""
+    """Returns the length of the headers that each segment repeats, and of its payload.
+
+    A payload length of 0 means that the frame cannot be split.
+    """
     l3, l4, payload = wide(packet["l3"]), wide(packet["l4"]), wide(packet["payload"])
     if not packet["version"] or packet["flags"] & UNREADABLE:
         return 0, 0
@@ -80,7 +86,7 @@ def _set_ip_length(piece: Bytes, packet: Any) -> None:
 
 @inline
 def _fix_headers(piece: Bytes, packet: Any, number: int, position: int, last: bool) -> None:
-    """Makes copied headers right for the piece that starts `position` bytes into the payload."""
+    """Corrects the copied headers of the segment that starts `position` bytes into the payload."""
     l3, l4 = packet["l3"], packet["l4"]
     if packet["protocol"] == TCP and not packet["flags"] & FRAGMENT:
         if packet["version"] == 4:
@@ -97,6 +103,7 @@ def _fix_headers(piece: Bytes, packet: Any, number: int, position: int, last: bo
 
 @kernel
 def _measure(data: Bytes, packets: Packets, mtu: int) -> tuple[int, int, int]:
+    """Returns the number of segments, their total size, and how many frames cannot be split."""
     segments = size = too_big = 0
     for i in range(len(packets)):
         packet = packets[i]
@@ -139,7 +146,10 @@ def _segment(data: Bytes, packets: Packets, mtu: int, tunnel: Bytes, segments: S
 
 
 def segment(batch: Batch, mtu: int, tunnel: Bytes) -> Segments:
-    """TCP is cut into segments, other IPv4 into fragments where its sender allows that."""
+    """Splits frames that exceed the MTU, and puts the header `tunnel` before each result.
+
+    TCP is split into segments. Other IPv4 is fragmented, unless its sender forbids that.
+    """
     count, size, too_big = _measure(batch.data, batch.packets, mtu)
     data = np.empty(size + count * len(tunnel), np.uint8)
     starts, frames = np.empty(count + 1, np.int64), np.empty(count, np.int32)

@@ -1,4 +1,4 @@
-"""What ports on a socket have in common: batches in, and frames cut to size out."""
+"""The base class of ports that use a socket."""
 
 from abc import abstractmethod
 from typing import Generic, TypeVar
@@ -18,6 +18,8 @@ _GROWTH = 4
 
 
 class SocketPort(Port[P], Generic[P, S]):
+    """Receives in batches and completes checksums. It splits what it sends to fit the MTU."""
+
     def __init__(
         self, chain: str, plan: P, counters: StageCounters, parser: Parser, socket: S
     ) -> None:
@@ -28,14 +30,18 @@ class SocketPort(Port[P], Generic[P, S]):
 
     @abstractmethod
     def extract_frames(self, received: Datagrams, data: Bytes, packets: Packets) -> int:
-        """Copies the frames out of what was received, counts the rest, and says how many."""
+        """Copies the valid frames into a batch and returns how many. The rest count as drops."""
 
     @abstractmethod
-    def segment(self, batch: Batch) -> offload.Segments: ...
+    def segment(self, batch: Batch) -> offload.Segments:
+        """Returns the batch as it goes on the wire: split to the MTU, with any tunnel headers."""
 
     @abstractmethod
     def transmit(self, data: Bytes, starts: Int64s) -> int:
-        """Returns how many went, 0 when the socket is full. Raises OSError for the first."""
+        """Sends segments, and returns how many went, which is 0 if the socket is full.
+
+        Raises OSError if the first one is refused.
+        """
 
     def fileno(self) -> int:
         return self.socket.fileno()
@@ -72,7 +78,7 @@ class SocketPort(Port[P], Generic[P, S]):
             try:
                 sent = self.transmit(segments.data, segments.starts[self._next :])
             except OSError:
-                # The frame is lost, so its other pieces are passed over.
+                # The frame is lost, so its other segments are skipped.
                 frame = segments.frames[self._next]
                 self._next = int(np.searchsorted(segments.frames, frame, "right"))
                 self.counters.drops["send_failed"] += 1
@@ -85,7 +91,7 @@ class SocketPort(Port[P], Generic[P, S]):
         self._segments, self.unsent = None, 0
 
     def close(self) -> None:
-        # What still waits in the socket has arrived, and is counted like anything else.
+        # Datagrams that still wait in the socket are counted as dropped.
         for _ in range(256):
             if not (count := len(self.socket.receive().lengths)):
                 break

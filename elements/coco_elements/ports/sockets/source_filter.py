@@ -1,4 +1,4 @@
-"""Lets a tunnel port take datagrams only from given networks."""
+"""Lets a tunnel port accept datagrams only from its `allowedSources`."""
 
 import socket
 from collections.abc import Iterable
@@ -34,6 +34,8 @@ def _reject(networks: _Networks, names: Bytes, step: int, lengths: Int32s) -> in
 
 
 class SourceFilter:
+    """The allowed networks of one address family."""
+
     def __init__(
         self, networks: Iterable[IPv4Network | IPv6Network], family: socket.AddressFamily
     ) -> None:
@@ -44,6 +46,9 @@ class SourceFilter:
         self._networks = _Networks(np.array(list(rules), np.uint8), size)
 
     def reject(self, names: Bytes, lengths: Int32s) -> int:
-        """Sets their lengths to 0, and counts them. `names` has a row for each sender."""
+        """Sets the length of each datagram from another source to 0, and returns how many.
+
+        `names` has a struct sockaddr for each datagram.
+        """
         addresses = names.reshape(-1)[self._at :]
         return _reject(self._networks, addresses, names.shape[1], lengths)

@@ -1,4 +1,4 @@
-"""A port that exchanges wrapped frames with one peer, through an ordinary UDP socket."""
+"""The base class of ports that exchange encapsulated frames with one peer over UDP."""
 
 import contextlib
 import socket
@@ -18,6 +18,8 @@ T = TypeVar("T", bound=VxlanPlan | NshPlan)
 
 
 class TunnelPort(SocketPort[T, DatagramSocket]):
+    """Sends to the plan's `remote`, or without one to the last address that it received from."""
+
     def __init__(
         self, chain: str, plan: T, counters: StageCounters, parser: Parser, host: str
     ) -> None:
@@ -30,9 +32,10 @@ class TunnelPort(SocketPort[T, DatagramSocket]):
     def unwrap(
         self, received: Datagrams, data: Bytes, packets: Packets, counted: int
     ) -> tuple[int, int]:
-        """Returns how many frames it took, and the last one's slot.
+        """Copies the inner frames into a batch. Returns how many, and the last one's slot.
 
-        It counts what it refuses, but for so many empty datagrams that are `counted` already.
+        It counts invalid datagrams as drops. `counted` of them were emptied by the source filter,
+        and have been counted already.
         """
 
     def configure(self, plan: T, buckets: list[int]) -> None:

@@ -21,6 +21,8 @@ _MAX_BODY = 64 << 20
 
 
 class ControlServer(ThreadingHTTPServer):
+    """Serves health checks, metrics, reports and plans, on threads beside the engine."""
+
     def __init__(
         self, server: socket.socket, token: str, engine: Engine, loader: PlanLoader, fence: Fence
     ) -> None:
@@ -33,7 +35,7 @@ class ControlServer(ThreadingHTTPServer):
         self.fence = fence
 
     def handle_error(self, request: Any, client_address: Any) -> None:
-        if not isinstance(sys.exception(), OSError):  # A caller that hangs up is no news.
+        if not isinstance(sys.exception(), OSError):  # A client that disconnects is not an error.
             super().handle_error(request, client_address)
 
 
@@ -71,7 +73,7 @@ class _Handler(BaseHTTPRequestHandler):
             elif request == "POST /drain":
                 engine.call(engine.stop_receiving)
             self._reply(engine.call(engine.report).model_dump_json().encode(), "application/json")
-            if request == "POST /leave":  # Only now, or the process may end before its answer.
+            if request == "POST /leave":  # Set after the reply, as the process may then exit.
                 engine.needed_at = -math.inf
         else:
             self._refuse(HTTPStatus.NOT_FOUND, "no such request")
@@ -79,7 +81,7 @@ class _Handler(BaseHTTPRequestHandler):
     def _body(self) -> bytes:
         size = int(self.headers.get("Content-Length", 0))
         if not 0 <= size <= _MAX_BODY:
-            raise ValueError(f"a plan may be {_MAX_BODY} bytes long")
+            raise ValueError(f"a plan may be at most {_MAX_BODY} bytes long")
         return self.rfile.read(size)
 
     def _refuse(self, status: HTTPStatus, reason: str) -> None:
@@ -96,4 +98,4 @@ class _Handler(BaseHTTPRequestHandler):
         self.wfile.write(body)
 
     def log_message(self, format: str, *args: Any) -> None:
-        """Polls come every second, and would drown the log."""
+        """Logs nothing, since the operator polls every second."""

@@ -1,4 +1,7 @@
-"""Keeps a deposed operator out: each leader has a higher term, and the highest seen holds."""
+"""Rejects requests from an operator that has lost the leader election.
+
+Each new leader has a higher term. A core obeys only the highest term that it has seen.
+"""
 
 import contextlib
 import threading
@@ -6,6 +9,8 @@ from pathlib import Path
 
 
 class Fence:
+    """Remembers the highest term, in a file if it has a folder, so that a restart keeps it."""
+
     def __init__(self, folder: Path | None) -> None:
         self._file = folder / "term" if folder else None
         self._term = 0
@@ -14,10 +19,11 @@ class Fence:
             self._term = int(self._file.read_text()) if self._file else 0
 
     def admits(self, term: int) -> bool:
+        """Records a request's term, and says whether it is the highest so far."""
         with self._lock:
             if term > self._term:
                 self._term = term
-                # If it cannot be saved, the leader's next poll says it again.
+                # If saving fails, the leader's next poll after a restart brings the term again.
                 with contextlib.suppress(OSError):
                     if self._file:
                         self._file.write_text(str(term))

@@ -1,4 +1,4 @@
-"""A core's report in the Prometheus text format."""
+"""Renders a core's report in the Prometheus text format."""
 
 from collections.abc import Iterator
 
@@ -16,6 +16,8 @@ def _family(name: str, text: str, *labels: str) -> CounterMetricFamily | GaugeMe
 
 
 class _Snapshot(Collector):
+    """Offers one report to the Prometheus client as metric families."""
+
     def __init__(self, report: CoreReport) -> None:
         self._report = report
 

@@ -1,4 +1,4 @@
-"""Turns a pushed plan into a running one, and keeps it on disk for the container's next start."""
+"""Applies the plans that the operator pushes, and saves the last one for a container restart."""
 
 import logging
 import threading
@@ -12,7 +12,7 @@ log = logging.getLogger(__name__)
 
 
 class PlanLoader:
-    """Runs beside the engine, since building an element's tables can take a while."""
+    """Builds a plan's elements off the engine's thread, since large tables take a while."""
 
     def __init__(self, engine: Engine, folder: Path | None) -> None:
         self._engine = engine
@@ -21,7 +21,7 @@ class PlanLoader:
         self._lock = threading.Lock()
 
     def load(self, push: Push) -> None:
-        """Raises ValueError, and changes nothing, when the plan is not one for this core."""
+        """Applies a plan. Raises ValueError, and changes nothing, if this core cannot use it."""
         engine, plan = self._engine, push.plan
         if plan.core != engine.context.name:
             raise ValueError(f"this is core {engine.context.name}, not {plan.core}")
@@ -40,13 +40,14 @@ class PlanLoader:
             self._save(Push(plan=plan, configs=self._configs))
 
     def restore(self) -> None:
+        """Applies the plan that was saved before a restart, if there is one."""
         try:
             with self._lock:
                 saved = self._file.read_bytes() if self._file and self._file.exists() else None
             if saved:
                 self.load(Push.model_validate_json(saved))
         except (OSError, ValueError) as error:
-            log.warning("waiting for a plan, since the saved one is of no use: %s", error)
+            log.warning("cannot use the saved plan, so waiting for a new one: %s", error)
 
     def _save(self, push: Push) -> None:
         if self._file:
@@ -55,4 +56,6 @@ class PlanLoader:
                 partial.write_text(push.model_dump_json())
                 partial.replace(self._file)
             except OSError as error:
-                log.warning("a restart will have to wait for its plan: %s", error)
+                log.warning(
+                    "cannot save the plan, so a restart will wait for the operator: %s", error
+                )

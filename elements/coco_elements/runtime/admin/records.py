@@ -12,16 +12,19 @@ _MAX_WAITING = 1_000_000
 
 
 class RecordWriter:
+    """A bounded queue of log records, and the thread that writes them to a file."""
+
     def __init__(self, fd: int | None) -> None:
         self._fd = fd
         self._queue: queue.SimpleQueue[tuple[Iterable[Record], int] | None] = queue.SimpleQueue()
-        # Each has one writer, so no lock is needed.
+        # Each counter is written by only one thread, so no lock is needed.
         self._accepted = self._refused = self._finished = self._failed = 0
         self._thread = threading.Thread(target=self._write, daemon=True)
         self._thread.start()
 
     @property
     def lost(self) -> int:
+        """How many records were dropped because the queue was full or a write failed."""
         return self._refused + self._failed
 
     def log(self, records: Iterable[Record], count: int) -> None:
@@ -34,6 +37,7 @@ class RecordWriter:
             self._queue.put((records, count))
 
     def close(self, seconds: float) -> None:
+        """Waits up to so many seconds for the queued records to be written."""
         self._queue.put(None)
         self._thread.join(seconds)
 
@@ -42,8 +46,8 @@ class RecordWriter:
             records, count = entry
             written = 0
             try:
-                # One write for each line keeps lines whole when cores share a file, and hands
-                # the interpreter back to the engine.
+                # One write for each line keeps lines whole when cores share a file. It also
+                # releases the GIL, so the engine can run.
                 for record in records:
                     os.write(self._fd, json.dumps(record).encode() + b"\n")
                     written += 1

@@ -1,4 +1,4 @@
-"""One chain on this core: follows its plan, and owns its ports, pipelines and counters."""
+"""One chain on this engine: its plan, ports, pipelines and counters."""
 
 import math
 import time
@@ -22,11 +22,13 @@ from coco_elements.sdk import Batch, Element
 from coco_elements.sdk.headers import Parser
 from coco_elements.sdk.state import retire
 
-# How long packets wait for a plan that their sender already has.
+# How long packets from a link wait for a plan that their sender has and this core does not.
 _PLAN_SECONDS = 2.0
 
 
 class Chain:
+    """Runs a chain's active pipeline, and a second one during a handover."""
+
     def __init__(self, name: str, context: EngineContext) -> None:
         self.name = name
         self.active: Pipeline | None = None  # the one that ports feed
@@ -48,6 +50,7 @@ class Chain:
         return [self.active] if self.active else []
 
     def apply_plan(self, plan: ChainPlan, now: float) -> None:
+        """Starts, continues or abandons a handover, as the chain's new plan requires."""
         handover = self.handover
         if handover and not (plan.previous and plan.route.same_as(handover.new.route)):
             if handover.phase >= Phase.SWITCHED:
@@ -90,7 +93,7 @@ class Chain:
         self.open_ports()
 
     def advance(self, now: float) -> bool:
-        """Moves a handover on, and says whether it got anywhere."""
+        """Takes the next steps of a handover, and says whether it made progress."""
         if not (handover := self.handover):
             return False
         before = handover.progress
@@ -105,11 +108,11 @@ class Chain:
         return handover.progress != before
 
     def admit(self, lane: Lane, batch: Batch, waited: float) -> bool:
-        """Takes a batch from a link, or says that it must wait."""
+        """Takes a batch from a link. Returns False if the batch must wait."""
         key = lane.backward, lane.stage
         pipeline = next((p for p in self.pipelines if p.route.epoch == lane.epoch), None)
         if pipeline is None:
-            # From a route that is over here, or one that this core has yet to be told of.
+            # The batch's route has either ended on this core, or has not reached it yet.
             early = self.active is None or lane.epoch > self.active.route.epoch
             if early and waited < _PLAN_SECONDS:
                 return False
@@ -130,6 +133,7 @@ class Chain:
         return True
 
     def handle_message(self, peer: str, kind: Kind, lane: Lane, body: bytearray) -> None:
+        """Handles a peer's handover message, or the traffic rate of its replica."""
         if kind == Kind.PHASE:
             self._peer_phases[peer] = lane.epoch, Phase(int(body))
         elif kind == Kind.DEMAND:
@@ -139,7 +143,7 @@ class Chain:
             self.handover.handle_message(peer, kind, lane, body)
 
     def open_ports(self) -> None:
-        """Opens the ports that the pipelines need, failed ones again, and closes the rest."""
+        """Opens the ports that the pipelines need, retries failed ones, and closes the rest."""
         me, wanted = self._context.name, set()
         for stale in [key for key, reader in self.readers.items() if reader.port.is_stale()]:
             self.readers.pop(stale).close()
@@ -239,6 +243,7 @@ class Chain:
         self.active.route = route
 
     def _settle(self, now: float) -> None:
+        """Ends the handover, leaving the new pipeline as the only one."""
         assert self.handover
         self.active = self.handover.new
         self.open_ports()
@@ -251,6 +256,7 @@ class Chain:
         self._announce(self.active.route, Phase.SETTLED, peers)
 
     def _redirect(self, old: Hop) -> None:
+        """Moves an old hop's packets to the active pipeline, or drops them if the stage is gone."""
         assert self.active
         new = self.active.hops.get((old.lane.backward, old.lane.stage))
         for batch in old.take_all():
@@ -260,12 +266,14 @@ class Chain:
                 old.task.counters.drops["chain_changed"] += len(batch)
 
     def _phase_of(self, peer: str, route: Route) -> Phase:
+        """Returns how far a peer has come in the handover to this route."""
         epoch, phase = self._peer_phases.get(peer, (-1, Phase.UNAWARE))
         if epoch == route.epoch:
             return phase
         return Phase.SETTLED if epoch > route.epoch and phase >= Phase.SWITCHED else Phase.UNAWARE
 
     def _announce(self, route: Route, phase: Phase, also: frozenset[str] = frozenset()) -> None:
+        """Tells the route's other cores, and those in `also`, this core's phase."""
         peers = self.handover.peers if self.handover else route.cores - {self._context.name}
         for peer in peers | also:
             self._context.link(peer).notify(Kind.PHASE, Lane(self.name, route.epoch), b"%d" % phase)

@@ -1,11 +1,11 @@
 """Takes a chain from one route to the next without losing, repeating or reordering a packet.
 
 1. Each core builds the new pipeline beside the old, and tells the others that it is *prepared*.
-2. When all are, ports feed the new pipeline. Its stages hold what they are given.
-3. The old pipeline runs dry: an END follows the last packet through it, in each direction.
-4. A stage that has run dry gives its flows to their new owners, who then stop holding.
+2. When all are prepared, the ports feed the new pipeline. Its stages are paused, so packets queue.
+3. The old pipeline drains: an END message follows the last packet through it, in each direction.
+4. A stage that has drained sends its flows to their new owners, which then resume.
 
-The cores need nobody's help from step 1 on. If the operator dies before all have the plan, the
+From step 1 on the cores need no operator. If the operator dies before all have the plan, the
 old route simply stays. If a core dies, the others stop waiting for it and take the new route.
 """
 
@@ -23,12 +23,14 @@ from coco_elements.sdk import Element, state
 
 log = logging.getLogger(__name__)
 
-# How long to wait for a core whose link is down, and for one that only says nothing.
+# How long to wait for a core whose link is down, and for one that is connected but silent.
 _UNREACHABLE_SECONDS = 1.0
 _SILENT_SECONDS = 30.0
 
 
 class Phase(IntEnum):
+    """How far a core has come in a handover. Cores send these numbers to each other."""
+
     UNAWARE = 0
     PREPARED = 1
     SWITCHED = 2
@@ -43,6 +45,8 @@ def _can_reuse_state(old: Stage, new: Stage | None) -> bool:
 
 
 class Handover:
+    """This core's part in moving one chain from the pipeline `old` to `new`."""
+
     def __init__(self, chain: str, old: Pipeline, new: Pipeline, context: EngineContext) -> None:
         self.old, self.new = old, new
         self.phase = Phase.UNAWARE if new.errors else Phase.PREPARED
@@ -58,7 +62,7 @@ class Handover:
             for hop, stage in zip(path, before, strict=False):
                 self._senders[hop] = {*stage.owners, *stage.relays}
         self._to_export = set(old.owned)
-        # The cores that each new stage waits for.
+        # For each new stage on this core, the previous owners whose state it still waits for.
         self._awaited_owners: dict[str, set[str]] = {}
         for stage in new.route.stages:
             if context.name in stage.owners and (before_stage := old.stages.get(stage.name)):
@@ -72,9 +76,11 @@ class Handover:
 
     @property
     def progress(self) -> tuple[int, ...]:
+        """A value that changes whenever the handover takes a step."""
         return self.phase, len(self._ended), len(self._to_export), len(self._awaited_owners)
 
     def handle_message(self, peer: str, kind: Kind, lane: Lane, body: bytearray) -> None:
+        """Handles a peer's END for an old hop, or its STATE for a new stage."""
         if kind == Kind.END and lane.epoch == self.old.route.epoch:
             if hop := self.old.hops.get((lane.backward, lane.stage)):
                 self._senders[hop].discard(peer)
@@ -86,6 +92,7 @@ class Handover:
                 self._import_state(lane.stage, body)
 
     def may_switch(self, phases: Mapping[str, Phase]) -> bool:
+        """Says whether all cores are prepared, or one has already switched."""
         known = phases.values()
         everyone = self.phase == Phase.PREPARED and all(p >= Phase.PREPARED for p in known)
         return everyone or any(phase >= Phase.SWITCHED for phase in known)
@@ -95,7 +102,7 @@ class Handover:
         self._switched = self._last_reached = now
 
     def advance(self, phases: Mapping[str, Phase], now: float) -> bool:
-        """Does what can be done now. Says whether the old pipeline is finished with."""
+        """Takes every step that is possible now. Returns True when nothing is left to wait for."""
         done = {peer for peer, phase in phases.items() if phase == Phase.SETTLED}
         for path in self.old.paths:
             self._end_hops(path, done)
@@ -113,7 +120,7 @@ class Handover:
         return not waiting or self._timed_out(done, now)
 
     def finish(self, redirect: Callable[[Hop], None], now: float) -> None:
-        """Does the rest at once, for when waiting is no use. Old packets take the new route."""
+        """Takes the remaining steps without waiting. Packets still queued take the new route."""
         for stage in list(self._to_export):
             self._export_state(stage)
         for stage in list(self._awaited_owners):
@@ -137,6 +144,7 @@ class Handover:
         return not hop.buffer.packets and self._senders[hop] <= done
 
     def _end_hops(self, path: list[Hop], done: set[str]) -> None:
+        """Sends END for each hop on which this core will send no more packets."""
         me = self._context.name
         before: Hop | None = None
         for hop in path:
@@ -155,6 +163,7 @@ class Handover:
             before = hop
 
     def _export_state(self, name: str) -> None:
+        """Sends a stage's state to its new owners, and retires the flows that nobody takes."""
         self._to_export.discard(name)
         me, old, new = self._context.name, self.old.stages[name], self.new.stages.get(name)
         processor = self.old.processors.get(name)
@@ -194,6 +203,7 @@ class Handover:
             counters.events.update(state.receive(processor, self._chain, body))
 
     def _release(self, stage: str, now: float) -> None:
+        """Resumes a new stage, which no longer waits for state."""
         del self._awaited_owners[stage]
         self.held_seconds = now - self._switched if self._switched else 0
         for hop in self.new.hops_into(stage):

@@ -1,4 +1,4 @@
-"""Packets that an element has set aside, such as for an ARP reply. They count as queued."""
+"""Keeps the packets that an element has held, for example until an ARP reply comes."""
 
 from collections import deque
 
@@ -10,9 +10,11 @@ _MOST_SECONDS = 1.0
 
 
 class HoldQueue:
+    """A bounded queue in which packets wait for a second at most. They count as queued."""
+
     def __init__(self, limits: BufferLimits, counters: StageCounters) -> None:
         self.packets = 0
-        self.releases = 0  # the element's, when the last packets were parked
+        self.releases = 0  # the element's count of releases when packets were last added
         self._bytes = 0
         self._limits, self._counters = limits, counters
         self._batches: deque[tuple[Batch, str, float]] = deque()

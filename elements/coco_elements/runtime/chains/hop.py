@@ -1,4 +1,7 @@
-"""The step into one stage in one direction: splits batches by flow, and runs the local part."""
+"""A hop is the way into one stage in one direction.
+
+It splits each batch among the stage's replicas by bucket, and runs the replica on this engine.
+"""
 
 import logging
 import time
@@ -23,17 +26,20 @@ from coco_elements.sdk.headers import Parser
 from coco_elements.sdk.state import FAULTS
 
 log = logging.getLogger(__name__)
-# An error is reported for this long after it last came, and is not logged again within that.
+# An error stays in the report for this long after it last occurred. Repeats within that time are
+# not logged.
 ERROR_SECONDS = 15.0
 
 
 def bucket_owners(stage: Stage) -> np.ndarray[Any, np.dtype[np.intp]]:
-    """For each bucket, its core's place in `stage.owners`."""
+    """Returns, for each bucket, the index of its core in `stage.owners`."""
     owners = [stage.owners.index(share.core) for share in stage.shares]
     return np.repeat(owners, [share.buckets for share in stage.shares])
 
 
 class Hop:
+    """A buffer for the local replica, and an outbox for each remote one. It is a scheduler job."""
+
     def __init__(
         self,
         lane: Lane,
@@ -50,7 +56,7 @@ class Hop:
         self.next: Hop | None = None  # the last hop leads to a port, and has none
         self.back: Hop | None = None  # where this stage's output goes in the other direction
         self.processor: Element[Any] | Port[Any] | None = None
-        self.paused = False  # its packets wait for a handover
+        self.paused = False  # True while its packets wait for the state from a handover.
         self.buffer = Buffer(context.limits)
         self.outboxes = {
             core: Outbox(lane, Buffer(context.limits), task.counters, counts)
@@ -74,6 +80,7 @@ class Hop:
         return False
 
     def push(self, batch: Batch) -> None:
+        """Sends each packet to the replica that owns its bucket."""
         if len(self._owners) == 1:
             self._push_to(self._owners[0], batch)
             return
@@ -98,6 +105,7 @@ class Hop:
         self._context.scheduler.waiting.add(self)
 
     def take_all(self) -> list[Batch]:
+        """Removes and returns every batch that waits here."""
         self._context.scheduler.waiting.discard(self)
         self._context.holding_hops.discard(self)
         return self.hold_queue.take_all() + [
@@ -105,6 +113,7 @@ class Hop:
         ]
 
     def check_hold_queue(self, now: float) -> None:
+        """Drops held packets that have waited too long, and requeues those that were released."""
         assert isinstance(self.processor, Element)
         self.hold_queue.expire(now)
         if self.hold_queue.packets and self.hold_queue.releases != self.processor.releases:
@@ -121,8 +130,9 @@ class Hop:
         return not (isinstance(self.processor, Port) and self.processor.unsent)
 
     def run(self) -> "Hop | None":
+        """Passes one batch to the element or port, and returns the next hop."""
         task, processor = self.task, self.processor
-        if self.hold_queue.packets:  # What has been released goes first.
+        if self.hold_queue.packets:  # Released packets go before newer ones.
             self.check_hold_queue(time.monotonic())
         batch = self.buffer.pop(min(task.batch_limit, LARGEST_BATCH))
         if not self.buffer.packets:
@@ -141,7 +151,7 @@ class Hop:
         return self.next
 
     def _process(self, element: Element[Any], batch: Batch) -> bool:
-        """Says whether any packets go on."""
+        """Runs the element on a batch, and says whether any packets go on."""
         counters, count = self.task.counters, len(batch)
         batch.backward = self.lane.backward
         if element.part_by:
@@ -166,6 +176,7 @@ class Hop:
         return len(batch) > 0
 
     def _apply_side_effects(self, side_effects: SideEffects, element: Element[Any]) -> None:
+        """Counts the element's drops, queues what it held, and sends the frames that it made."""
         counters = self.task.counters
         counters.drops.update(side_effects.drops)
         if side_effects.error:
@@ -185,6 +196,7 @@ class Hop:
             hop.push(made)
 
     def _fail(self, error: BaseException) -> None:
+        """Records an element's exception for the report, and logs it unless one was just logged."""
         task, now = self.task, time.monotonic()
         if now - task.failed_at > ERROR_SECONDS:
             log.error("%s/%s failed", self.lane.chain, self.lane.stage, exc_info=error)

@@ -1,11 +1,11 @@
-"""Finds the flow buckets that carry far more than their share, which no even split would help."""
+"""Finds the buckets that carry so much traffic that an even split of buckets would be uneven."""
 
 import numpy as np
 
 from coco_elements.protocol.plan import BUCKETS
 from coco_elements.sdk import Batch, Int64s, Packets, kernel
 
-# Handling a packet at all costs about as much as this many of its bytes.
+# The fixed cost of a packet, expressed as the number of bytes that cost as much.
 _PACKET_WEIGHT = 512
 _HOT = 0.02
 _ENOUGH = 100 * _PACKET_WEIGHT
@@ -18,6 +18,8 @@ def _count(packets: Packets, weights: Int64s) -> None:
 
 
 class HotBuckets:
+    """The recent traffic in each bucket of one chain."""
+
     def __init__(self) -> None:
         self._weights = np.zeros(BUCKETS, np.int64)
 
@@ -25,6 +27,7 @@ class HotBuckets:
         _count(batch.packets, self._weights)
 
     def decay(self) -> None:
+        """Halves all counts, so that old traffic fades."""
         self._weights >>= 1
 
     def hot(self) -> dict[int, float]:

@@ -1,4 +1,4 @@
-"""One epoch of one chain, as this core sees it: its hops in both directions."""
+"""A pipeline is one route of one chain as this engine runs it: its hops in both directions."""
 
 from collections.abc import Mapping
 from itertools import pairwise
@@ -19,12 +19,15 @@ from coco_elements.sdk.jit import Bools
 
 
 def buckets_of(stage: Stage, core: str) -> Bools:
+    """Returns a mask of the buckets that a core owns in a stage."""
     if core not in stage.owners:
         return np.zeros(BUCKETS, np.bool_)
     return np.asarray(bucket_owners(stage) == stage.owners.index(core))
 
 
 class Pipeline:
+    """The hops of a route, linked in order, and the local element or port of each stage."""
+
     def __init__(
         self,
         chain: str,
@@ -72,6 +75,7 @@ class Pipeline:
         return [hop for backward in (False, True) if (hop := self.hops.get((backward, stage)))]
 
     def attach(self, stage: str, processor: Element[Any] | Port[Any] | None) -> None:
+        """Sets the element or port that processes a stage's packets on this engine."""
         self.processors[stage] = processor
         self.errors.pop(stage, None)
         for hop in self.hops_into(stage):
@@ -84,7 +88,7 @@ class Pipeline:
 
     @property
     def sharing_hops(self) -> list[Hop]:
-        """The hops into replicas that must know their part of the traffic."""
+        """The hops into replicated elements that need to know their share of the traffic."""
         replicas = (hop for hop in self.hops.values() if hop.outboxes)
         return [
             hop for hop in replicas if isinstance(hop.processor, Element) and hop.processor.part_by

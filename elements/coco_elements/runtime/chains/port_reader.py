@@ -1,7 +1,7 @@
-"""A port on this core, and the job that takes its frames into the chain.
+"""Opens a port, and feeds the frames that it receives into the chain.
 
-A port is not read while the chain's first buffer is full. That is the one place where overload
-costs packets: they overflow before they are received, and are counted here.
+A port is not read while the chain's first buffer is full. This is the only place where overload
+loses packets: they overflow the socket's buffer, and are counted here.
 """
 
 from collections.abc import Hashable
@@ -31,7 +31,7 @@ from coco_elements.sdk.headers import Parser
 
 
 def port_key(plan: PortPlan) -> Hashable:
-    """Plans with one identity differ only in what an open port can change."""
+    """Returns a key that is equal for two plans if one open port can serve both."""
     if isinstance(plan, TunnelPlan):
         return plan.kind, plan.listen_port
     if isinstance(plan, InterfacePlan):
@@ -40,6 +40,8 @@ def port_key(plan: PortPlan) -> Hashable:
 
 
 class PortReader:
+    """An open port, and the scheduler job that reads it."""
+
     def __init__(
         self,
         chain: str,
@@ -54,7 +56,7 @@ class PortReader:
         self.last_run = 0
         self.first_hop: Hop | None = None
         self._hot_buckets, self._context = hot_buckets, context
-        self._shed = 0
+        self._dropped = 0
         self.port: Port[Any]
         if isinstance(plan, VxlanPlan):
             self.port = VxlanPort(chain, plan, task.counters, parser, context.address)
@@ -74,6 +76,7 @@ class PortReader:
         return self.first_hop.path if self.first_hop else None
 
     def tick(self, now: float) -> float | None:
+        """Lets a port without a socket become readable. Returns the seconds to the next tick."""
         if not self._context.receiving:
             return None
         delay = self.port.tick(now)
@@ -85,14 +88,15 @@ class PortReader:
         return self._context.receiving and self.first_hop is not None and not self.first_hop.full()
 
     def run(self) -> Hop | None:
+        """Reads one batch into the chain's first hop."""
         batch = self.port.receive()
         if self.port.readable:
             self.count_overflow()
         else:
             self._context.scheduler.waiting.discard(self)
         if batch and self.first_hop:
-            batch.weight = 1 + self._shed / len(batch)
-            self._shed = 0
+            batch.weight = 1 + self._dropped / len(batch)
+            self._dropped = 0
             task = self.task
             task.packets += len(batch)
             task.bytes += batch.size
@@ -108,9 +112,10 @@ class PortReader:
         return self.first_hop if self.port.fileno() is None else None
 
     def count_overflow(self) -> None:
+        """Counts the packets lost to overload. The next batch's weight will include them."""
         count = self.port.overflow()
         self.task.counters.drop_on_arrival("overload", count)
-        self._shed += count
+        self._dropped += count
 
     def close(self) -> None:
         self.count_overflow()

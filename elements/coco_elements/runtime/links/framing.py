@@ -1,4 +1,4 @@
-"""What cores say to each other on a link, and how it is laid out in bytes."""
+"""The messages that cores exchange on a link, and their layout in bytes."""
 
 import hmac
 import struct
@@ -21,6 +21,8 @@ _FOLLOWS_BIT = 1 << 31
 
 
 class Kind(IntEnum):
+    """The type of a message."""
+
     HELLO = 1  # the lane's stage is the sender's name, the body its proof
     WELCOME = 2
     PACKETS = 3
@@ -32,7 +34,7 @@ class Kind(IntEnum):
 
 
 class Lane(NamedTuple):
-    """The way into one stage. Each has its own queue and credit, so none waits for another."""
+    """The way into one stage. Each lane has its own queue and credit, so none blocks another."""
 
     chain: str
     epoch: int = 0
@@ -49,18 +51,20 @@ class Lane(NamedTuple):
 
 
 def head(kind: Kind, lane: Lane, body_size: int = 0) -> bytes:
+    """Returns the bytes that come before a message's body."""
     name = lane.encode()
     return HEADER.pack(kind, len(name), body_size) + name
 
 
 def proof(token: str, sender: str, receiver: str) -> bytes:
-    """Shows that the sender holds the token, without giving it to whoever has the address now."""
+    """Returns an HMAC that proves that the sender has the token, without revealing the token."""
     claim = f"link {VERSION} {BUCKET_VERSION} {sender} {receiver}"
     return hmac.digest(token.encode(), claim.encode(), "sha256")
 
 
 @kernel
 def _write_metadata(packets: Packets, metadata: Int64s) -> None:
+    """Packs the fields of each record that the receiver cannot parse from the frame."""
     for i in range(len(packets)):
         packet = packets[i]
         metadata[_METADATA_WORDS * i] = packet["time"]
@@ -75,6 +79,7 @@ def _write_metadata(packets: Packets, metadata: Int64s) -> None:
 
 @kernel
 def _read_metadata(metadata: Int64s, packets: Packets) -> int:
+    """Reverses `_write_metadata`, and returns the total length of the frames."""
     at = 0
     for i in range(len(packets)):
         packet = packets[i]
@@ -100,6 +105,7 @@ def _is_packed(packets: Packets) -> bool:
 
 
 def write_batch(lane: Lane, batch: Batch) -> list[memoryview]:
+    """Returns the parts of a PACKETS message."""
     if not _is_packed(batch.packets):
         batch.pack()
     metadata = np.empty(_METADATA_WORDS * len(batch), np.int64)
@@ -111,11 +117,15 @@ def write_batch(lane: Lane, batch: Batch) -> list[memoryview]:
 
 
 def read_batch(lane: Lane, body: bytearray) -> Batch:
-    """The headers are left for the receiver to parse: kernels trust the offsets in a record."""
+    """Decodes the body of a PACKETS message. Raises ValueError if it is inconsistent.
+
+    The caller must parse the headers. Their offsets are not sent, because kernels trust the offsets
+    in a record.
+    """
     count, weight = _BATCH.unpack_from(body)
     metadata = np.frombuffer(body, np.int64, _METADATA_WORDS * count, _BATCH.size).copy()
     data = np.frombuffer(body, np.uint8, offset=_BATCH.size + metadata.nbytes)
     packets = np.empty(count, PACKET)
     if not count or _read_metadata(metadata, packets) != len(data) or not 1 <= weight < 1e12:
-        raise ValueError("a batch does not match its own description")
+        raise ValueError("a batch's frames do not match its metadata")
     return Batch(lane.chain, data, packets, weight)

@@ -1,4 +1,4 @@
-"""The receiving end of links: admits peers that hold the token, and hands on what they send."""
+"""The receiving end of links. It authenticates peers, and delivers what they send to the engine."""
 
 import hmac
 import socket
@@ -17,13 +17,18 @@ _MAX_UNAUTHENTICATED = 64
 
 
 class Receiver(Protocol):
-    def admit(self, lane: Lane, batch: Batch, waited: float) -> bool:
-        """Takes a batch, or says that it must wait."""
+    """What a listener delivers to, which is the engine."""
 
-    def handle_message(self, peer: str, kind: Kind, lane: Lane, body: bytearray) -> None: ...
+    def admit(self, lane: Lane, batch: Batch, waited: float) -> bool:
+        """Takes a batch. Returns False if the batch must wait."""
+
+    def handle_message(self, peer: str, kind: Kind, lane: Lane, body: bytearray) -> None:
+        """Takes any message that is not a batch."""
 
 
 class _InboundLink:
+    """A connection from one peer, with a queue for each lane."""
+
     def __init__(self, connection: socket.socket, listener: "Listener") -> None:
         self._listener = listener
         self.stream = Stream(connection, listener.poller, self._on_message)
@@ -37,6 +42,7 @@ class _InboundLink:
         return bool(self._inboxes)
 
     def deliver(self, now: float) -> bool:
+        """Delivers the batches that the engine will take, and returns credit for each."""
         receiver, moved = self._listener.receiver, False
         for lane, inbox in list(self._inboxes.items()):
             while inbox:
@@ -72,6 +78,8 @@ class _InboundLink:
 
 
 class Listener:
+    """Accepts links from other cores."""
+
     def __init__(
         self, server: socket.socket, core: str, token: str, poller: Poller, receiver: Receiver
     ) -> None:
@@ -86,7 +94,7 @@ class Listener:
         return any(link.waiting for link in self._links)
 
     def deliver(self, now: float) -> bool:
-        """Hands waiting batches on, and says whether any went."""
+        """Delivers waiting batches, drops dead links, and says whether anything was delivered."""
         moved = False
         for link in self._links[:]:
             if not link.stream.authenticated and now - link.since > _HELLO_SECONDS:

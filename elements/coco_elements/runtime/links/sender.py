@@ -1,4 +1,4 @@
-"""The sending end of a link: ordered batches to one peer, as fast as it gives credit."""
+"""The sending end of a link. It sends batches to one peer in order, as fast as credit returns."""
 
 import socket
 from collections import deque
@@ -12,7 +12,7 @@ from coco_elements.runtime.links.framing import Kind, Lane
 from coco_elements.runtime.links.transport import Stream
 from coco_elements.runtime.poller import Poller
 
-# What a lane may have on the way. It covers a few milliseconds of a peer's silence.
+# How much a lane may have in flight. It covers a few milliseconds without credit from the peer.
 _WINDOW_PACKETS = 2048
 _WINDOW_BYTES = 1 << 20
 # With this many batches unconfirmed the peer is busy, and is sent only full ones.
@@ -44,6 +44,8 @@ class Outbox:
 
 
 class Link:
+    """A connection to one peer, which reconnects by itself."""
+
     def __init__(self, core: str, peer: str, token: str, poller: Poller) -> None:
         self._hello = Lane("", stage=core), framing.proof(token, core, peer)
         self._poller = poller
@@ -52,25 +54,28 @@ class Link:
         self._attempted = 0.0
         self.connected = False
         self._busy: dict[Lane, Outbox] = {}
-        # Said again on every new connection, so that a broken one loses none of them.
+        # Notices are sent again on every new connection, so that a broken one loses none of them.
         self._notices: dict[tuple[Kind, Lane], bytes | bytearray] = {}
 
     def set_address(self, address: Peer | None) -> None:
+        """Sets where the peer is, and drops the connection if that has changed."""
         if address != self._address:
             self.close()
             self._address, self._attempted = address, 0
 
     def mark_pending(self, outbox: Outbox) -> None:
+        """Notes that an outbox has packets for `flush` to send."""
         self._busy[outbox.lane] = outbox
 
     def notify(self, kind: Kind, lane: Lane, body: bytes | bytearray = b"") -> None:
+        """Sends a control message now if connected, and again after each reconnect."""
         self._notices.pop((kind, lane), None)
         self._notices[kind, lane] = body
         if self._stream and self.connected:
             self._stream.send_message(kind, lane, body)
 
     def forget_notices(self, chain: str) -> None:
-        """Forgets a chain's notices."""
+        """Stops repeating a chain's control messages."""
         self._notices = {key: v for key, v in self._notices.items() if key[1].chain != chain}
 
     def flush(self, now: float) -> bool:

@@ -1,4 +1,4 @@
-"""Messages over one TCP connection, without ever blocking."""
+"""Sends and receives messages over one TCP connection, without ever blocking."""
 
 import socket
 import struct
@@ -10,14 +10,16 @@ from coco_elements.runtime.links import framing
 from coco_elements.runtime.links.framing import HEADER, Kind, Lane
 from coco_elements.runtime.poller import READ, WRITE, Poller
 
-_CHUNK = 1 << 13  # What does not fit is read straight into its place, and spared two copies.
+_CHUNK = 1 << 13  # A longer body is read straight into its own buffer, which saves two copies.
 _BEFORE_HELLO = 1024
 _MAX_BODY = 1 << 30
-# A peer that has gone without a word is given up after this long.
+# A peer that stops responding is disconnected after this long.
 _SILENCE_SECONDS = 10
 
 
 class Stream:
+    """One connection. It calls `on_message` for each whole message, and closes on any error."""
+
     def __init__(
         self,
         connection: socket.socket,
@@ -51,6 +53,7 @@ class Stream:
         return not self._output
 
     def send_message(self, kind: Kind, lane: Lane, body: bytes | bytearray = b"") -> None:
+        """Queues a message for the next `flush`."""
         self._output.append(memoryview(framing.head(kind, lane, len(body))))
         if body:
             self._output.append(memoryview(body))
@@ -59,6 +62,7 @@ class Stream:
         self._output.extend(parts)
 
     def flush(self) -> None:
+        """Sends as much of the queued output as the socket takes."""
         while self._output and not self._congested and not self.closed:
             try:
                 sent = self._socket.sendmsg(islice(self._output, 256))
@@ -99,6 +103,7 @@ class Stream:
             self.close()
 
     def _read_body(self) -> bool:
+        """Reads more of a long message's body. Says whether more input may be waiting."""
         assert self._partial
         message = self._partial
         if not (count := self._socket.recv_into(memoryview(message[2])[self._filled :])):
@@ -111,6 +116,7 @@ class Stream:
         return True
 
     def _read_chunk(self) -> bool:
+        """Reads a chunk and handles the messages in it. Says whether more input may be waiting."""
         if not (chunk := self._socket.recv(_CHUNK)):
             raise ConnectionResetError
         data, at = memoryview(self._input + chunk), 0
