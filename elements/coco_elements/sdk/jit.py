@@ -63,6 +63,8 @@ def kernel(function: F) -> F:
     be passed on to `inline` helpers. Making a group takes time, so make those that do not change in
     `set_up`. Define their classes at module level, or the kernel cannot be cached.
     """
+    if not _claim(function):
+        return cast(F, numba.njit(function, _nrt=False))  # Compiled only if it is called.
     signature = _annotated_types(function)
     has_groups = any(isinstance(kind, numba.types.BaseNamedTuple) for kind in signature)
     options: dict[str, object] = {"_nrt": False, "no_cfunc_wrapper": True}
@@ -112,6 +114,22 @@ def _require_checkable(kinds: Iterable[Any]) -> None:
 def compiled_count() -> int:
     """How many kernels were missing from the cache."""
     return sum(sum(compiled.stats.cache_misses.values()) for compiled in _kernels)
+
+
+def _claim(function: Callable[..., Any]) -> bool:
+    """Says whether it falls to this process to compile a kernel.
+
+    Processes that fill the cache side by side are given one empty folder in COCO_KERNEL_CLAIMS.
+    Each built-in kernel goes to the first of them that creates a file of its name there.
+    """
+    folder = os.environ.get("COCO_KERNEL_CLAIMS")
+    if not folder or not function.__module__.startswith("coco_elements."):
+        return True
+    try:
+        Path(folder, f"{function.__module__}.{function.__qualname__}").touch(exist_ok=False)
+    except FileExistsError:
+        return False
+    return True
 
 
 @cache
