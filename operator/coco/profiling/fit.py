@@ -1,4 +1,4 @@
-"""Lays a profile's line through measurements, by least squares."""
+"""Fits a profile's cost to measurements, by least squares."""
 
 from collections.abc import Sequence
 from itertools import combinations
@@ -9,9 +9,9 @@ import numpy as np
 from coco.api.profile import Cost
 from coco.api.units import Load
 
-# An idle element takes no CPU. A fitted base would be noise, and be reserved for every element.
+# There is no constant term, since an idle element takes no CPU. A fitted one would be only noise.
 TERMS = "perMBps", "perMpps"
-# Of R², which is even below zero when a line through the origin is worse than the mean.
+# A fit with an R² below this is poor. R² is negative when the line fits worse than the mean does.
 POOR = 0.5
 
 
@@ -26,7 +26,7 @@ class Fit(NamedTuple):
 
 
 def fit(samples: Sequence[Sample], terms: Sequence[str] = TERMS) -> Fit:
-    """The best line with no term below zero: noise must not make traffic look like a saving."""
+    """The best line through the origin with no negative term, since traffic never saves CPU."""
     columns = dict(zip(TERMS, np.array([sample.load for sample in samples]).T, strict=True))
     cpu = np.array([sample.cpu for sample in samples])
     lines = []

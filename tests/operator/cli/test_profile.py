@@ -26,6 +26,7 @@ def test_the_fit_finds_a_line_and_no_term_below_zero():
     assert fit([Sample(v, 1 - v.mpps) for v in loads]).r_squared < 0
 
 
+@pytest.mark.exclusive
 @pytest.mark.parametrize("capture", [None, "example.pcap"])
 def test_it_prints_a_profile_that_can_be_applied(tmp_path, capture):
     (tmp_path / "c.yaml").write_text("payloadCrc: true")
@@ -34,9 +35,8 @@ def test_it_prints_a_profile_that_can_be_applied(tmp_path, capture):
     found = ElementProfile.model_validate(yaml.safe_load(done.stdout))
     assert (found.metadata.name, found.spec.type) == ("crc", "logger")
     assert found.spec.cpu.per_mbps > 0
-    # How good the fit is depends on what else the machine does.
     r_squared = float(found.metadata.annotations["coco-sfc.io/r-squared"])
-    assert r_squared <= 1
+    assert 0 < r_squared <= 1
     assert ("The fit is poor" in done.stderr) == (r_squared < POOR)
     assert done.stderr.count("of a core") == (4 if capture else 12)
 

@@ -25,21 +25,34 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("type", metavar="TYPE", help="a built-in type, or an installed plug-in")
     add("--config", type=Path, metavar="FILE", help="the element's config, as YAML or JSON")
-    add("--pcap", type=Path, metavar="FILE", help="send this capture's frames, and not UDP")
-    add("--name", help="of the profile (default: the type's)")
-    add("--flows", type=flags.number(int, 1, 1 << 24), default=10_000, metavar="N")
-    add("--seconds", type=flags.number(float, 0.1), default=1, metavar="S", help="for each sample")
+    add("--pcap", type=Path, metavar="FILE", help="send this capture's frames instead of UDP flows")
+    add("--name", help="the profile's name (default: the type)")
+    add(
+        "--flows",
+        type=flags.number(int, 1, 1 << 24),
+        default=10_000,
+        metavar="N",
+        help="how many UDP flows to send (default 10000)",
+    )
+    add(
+        "--seconds",
+        type=flags.number(float, 0.1),
+        default=1,
+        metavar="S",
+        help="how long to measure each sample (default 1)",
+    )
     add("-o", "--output", choices=["yaml", "json"], default="yaml")
 
 
 def _config(kind: str, path: Path | None) -> str:
+    """Reads and checks the element's config, and returns it as JSON."""
     if path is None:
         return "{}"
     try:
         with path.open("rb") as file:
             found = list(documents.read(file.read(documents.MAX_BYTES + 1)))
         if len(found) > 1 or (found and not isinstance(found[0].value, dict)):
-            raise documents.ParseError("must hold one mapping: what stands under `config`")
+            raise documents.ParseError("must hold one mapping: the value of an element's `config`")
     except OSError as error:
         mistakes = [Diagnostic(str(path), None, f"cannot be read: {error.strerror}")]
     except documents.ParseError as error:
@@ -56,8 +69,8 @@ def _config(kind: str, path: Path | None) -> str:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    # Only this verb pays for loading these.
-    from coco.cli.views.progress import load_kernels
+    # Imported here so that the other verbs start faster.
+    from coco.cli.views.progress import load_kernels, progress
     from coco.local.run import RunError
     from coco.profiling import fit, measure
 
@@ -77,16 +90,16 @@ def execute(arguments: argparse.Namespace) -> None:
         # With one mix of sizes, the cost of bytes cannot be told from that of packets.
         sources, terms = [GeneratorPlan(capture=str(arguments.pcap.resolve()))], terms[:1]
 
-    def show(sample: fit.Sample) -> None:
-        speed = f"{sample.load.mpps * 1e3:8,.0f} kpps {sample.load.mbps:8,.1f} MB/s"
-        print(f"{speed} {sample.cpu:7.1%} of a core", file=sys.stderr)
-
     try:
         asyncio.run(load_kernels())
-        samples = asyncio.run(measure.measure(kind, config, sources, arguments.seconds, show))
+        with progress(f"Measuring {kind}") as show:
+            samples = asyncio.run(measure.measure(kind, config, sources, arguments.seconds, show))
     except RunError as error:
         status = BAD_INPUT if isinstance(error, measure.BadConfig) else CANNOT_SERVE
         raise CommandError(status, str(error)) from None
+    for load, cpu in samples:
+        speed = f"{load.mpps * 1e3:8,.0f} kpps {load.mbps:8,.1f} MB/s"
+        print(f"{speed} {cpu:7.1%} of a core", file=sys.stderr)
     cost, r_squared = fit.fit(samples, terms)
     if r_squared < fit.POOR:
         advice = "measure again on a quiet machine, or with more --seconds"
