@@ -13,7 +13,7 @@ from benchmarks.support.traffic import (
     reference_chain,
     source,
 )
-from coco.demo.experiment import median
+from coco.demo.results import median
 from coco_elements.protocol.plan import EGRESS
 from testbed.cores import route
 

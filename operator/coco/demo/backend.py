@@ -1,4 +1,4 @@
-"""The test stand: a sender and three equal cores, all started before any packet is sent."""
+"""Starts the experiment's processes: a sender and three cores of equal size."""
 
 import asyncio
 import contextlib
@@ -14,17 +14,20 @@ from coco.local.run import RunError
 from coco.manifests.resolve import Pool
 
 SENDER, CORES = "sender", ("core-1", "core-2", "core-3")
-# The rest of a CPU that cores share goes into switching between them.
-_USABLE = 0.9
+# The part of a shared CPU that is given to cores. The rest is left for the control loop and for
+# other programs, so that a core really gets the fraction that it is promised.
+_USABLE = 0.5
 
 
 class Machine(NamedTuple):
-    cpus: Mapping[str, int]  # by core
-    capacity: float  # the fraction of a CPU that each core but the sender is
+    """How the experiment uses this machine's CPUs."""
+
+    cpus: Mapping[str, int]  # the CPU that each process is pinned to
+    capacity: float  # the fraction of a CPU that each core may use; the sender has no limit
 
     @classmethod
     def here(cls) -> "Machine":
-        """The sender, with the loop that runs beside it, counts as a fourth core."""
+        """Spreads the sender and the three cores evenly over the CPUs that this process may use."""
         cpus, names = sorted(os.sched_getaffinity(0)), (SENDER, *CORES)
         sharing = math.ceil(len(names) / len(cpus))
         places = {
@@ -35,17 +38,17 @@ class Machine(NamedTuple):
 
 
 class DemoBackend(LocalBackend):
-    """Begins with a given layout. It keeps its third core ready, so that no policy waits for it."""
+    """Begins with a given layout, and keeps the third core running so that no policy waits."""
 
-    def __init__(self) -> None:
+    def __init__(self, layout: Layout) -> None:
         super().__init__({}, budget=len(CORES) + 1)
-        self.layout = Layout()
+        self.layout = layout
 
     async def load(self) -> tuple[Layout, dict[str, str]]:
         return self.layout, {}
 
     def token(self, pool: Pool) -> str:
-        """The sender is in a pool of its own, and yet links to the cores."""
+        """All pools have one token, since the sender has its own pool and links to the cores."""
         return super().token(Pool())
 
     async def remove_unused(self, layout: Layout) -> None:
@@ -54,18 +57,19 @@ class DemoBackend(LocalBackend):
 
 
 @contextlib.asynccontextmanager
-async def set_up(machine: Machine) -> AsyncIterator[DemoBackend]:
-    stand = DemoBackend()
+async def start_cores(machine: Machine, layout: Layout) -> AsyncIterator[DemoBackend]:
+    """Starts all four processes side by side, and stops them when the block ends."""
+    backend = DemoBackend(layout)
     try:
         for name, cpu in machine.cpus.items():
             capacity = 1 if name == SENDER else machine.capacity
-            token = stand.token(Pool())
-            stand.processes[name] = await CoreProcess.start(name, token, [cpu], capacity=capacity)
-        for name, process in stand.processes.items():
+            token = backend.token(Pool())
+            backend.processes[name] = await CoreProcess.start(name, token, [cpu], capacity=capacity)
+        for name, process in backend.processes.items():
             while not (state := process.state).ready:
                 if state.problem:
                     raise RunError(f"{name} {state.problem.message}")
                 await asyncio.sleep(0.05)
-        yield stand
+        yield backend
     finally:
-        await stand.close()
+        await backend.close()

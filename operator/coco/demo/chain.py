@@ -1,9 +1,9 @@
-"""The paper's chain, placed as in its figure."""
+"""The chain of the paper's experiment, and the layout that it starts from."""
 
 import json
 import random
-from collections.abc import Mapping
 
+from coco.api import costs
 from coco.api.profile import Cost
 from coco.api.units import parse_rate
 from coco.control.layout import ChainEntry, Layout
@@ -15,56 +15,90 @@ from coco_elements.protocol.plan import EGRESS, INGRESS, ElementPlan, GeneratorP
 
 NAME, PACKET_SIZE, FLOWS = "paper", 512, 1024
 FIRST, SECOND = CORES[:2]
-HOME = {INGRESS: SENDER, "classifier": FIRST}
-HOME |= dict.fromkeys(("logger", "analyzer", "alert", EGRESS), SECOND)
+# The stages that start on the second core, which is the one that the step overloads.
+ON_SECOND = "logger", "analyzer", "alert", EGRESS
+STAGES = "classifier", *ON_SECOND  # all but the sender's
+_HOME = {INGRESS: SENDER, "classifier": FIRST} | dict.fromkeys(ON_SECOND, SECOND)
+# The chain's reservation, and the rate at which a trial starts. Any machine carries it.
+START_PPS = 5000
+# The sender waits this long between bursts, counted in a core's CPU time.
+_BURST_SECONDS = 0.005
 
 
 def _configs() -> dict[str, object]:
+    """The logger and the analyzer cost about the same, so moving one nearly halves a core's load.
+
+    That gives the widest range of loads at which push-aside is both needed and enough. The
+    signatures are few, so that a new replica of the analyzer is quickly built.
+    """
     chance = random.Random(1)
-    literals = ({"hex": chance.randbytes(12).hex()} for _ in range(5000))
-    words = ((chance.randbytes(3).hex(), chance.randbytes(2).hex()) for _ in range(100))
+    literals = ({"hex": chance.randbytes(12).hex()} for _ in range(200))
+    words = ((chance.randbytes(3).hex(), chance.randbytes(2).hex()) for _ in range(10))
     regexes = ({"regex": rf"(?i){first}\w{{1,20}}={second}"} for first, second in words)
     return {
         "classifier": {"rules": [{"action": "drop", "src": f"10.{i}.0.0/16"} for i in range(100)]},
-        # A logger that only counts costs too little for its move to relieve anything.
         "logger": {"payloadCrc": True},
         "analyzer": {"signatures": [*literals, *regexes]},
         "alert": {},
     }
 
 
-def per_mpps(cores: float) -> Cost:
-    return Cost.model_validate({"perMpps": cores})
+_CONFIGS = {name: json.dumps(config) for name, config in _configs().items()}
 
 
-def build(
-    pps: float,
-    rates: tuple[tuple[float, float], ...],
-    costs: Mapping[str, float],
-    link: float,
-    burst: float,
-) -> tuple[Request, Layout]:
-    """Reserves `pps`, and sends `rates`. Costs are in cores per Mpps."""
-    configs = {name: json.dumps(config) for name, config in _configs().items()}
-    works = {
-        INGRESS: GeneratorPlan(
-            packet_size=PACKET_SIZE, flows=FLOWS, changes=rates, burst_seconds=burst
-        ),
-        **{n: ElementPlan(name=n, type=n, config=digest(text)) for n, text in configs.items()},
-        EGRESS: GeneratorPlan(),
-    }
-    steps = (Step(name=n, work=w, cost=per_mpps(costs.get(n, 0))) for n, w in works.items())
-    load = parse_rate(f"{pps:.0f}pps", PACKET_SIZE)
-    chain = Chain(name=NAME, load=load, steps=tuple(steps))
-    home = {step: even_shares([core]) for step, core in HOME.items()}
-    layout = Layout(
-        # The paper keeps no headroom: a core is overloaded when it needs more than all of itself.
-        model=CostModel(headroom=0, link_cost=per_mpps(link)),
+def _on_core_of(capacity: float, cost: Cost) -> Cost:
+    """Turns a cost in whole CPUs into one in cores that are a fraction of a CPU."""
+    terms = cost.model_dump(by_alias=True, exclude_none=True)
+    return Cost.model_validate({term: value / capacity for term, value in terms.items()})
+
+
+def request(capacity: float, pps: float, changes: tuple[tuple[float, float], ...] = ()) -> Request:
+    """The chain with a sender at `pps`, and then at the rates in `changes`, each from its time on.
+
+    Elements have their built-in profiles, which understate these configs. So the scaler acts only
+    once a core really falls behind, and then goes by the costs that it has measured.
+    """
+    sender = GeneratorPlan(
+        pps=pps,
+        changes=changes,
+        packet_size=PACKET_SIZE,
+        flows=FLOWS,
+        burst_seconds=_BURST_SECONDS / capacity,
+    )
+    port_cost = _on_core_of(capacity, costs.PORTS["generator"])
+    elements = (
+        Step(
+            name=name,
+            work=ElementPlan(name=name, type=name, config=digest(config)),
+            cost=_on_core_of(capacity, costs.ELEMENTS[name]),
+        )
+        for name, config in _CONFIGS.items()
+    )
+    steps = (
+        Step(name=INGRESS, work=sender, cost=costs.PORTS["generator"]),
+        *elements,
+        Step(name=EGRESS, work=GeneratorPlan(), cost=port_cost),
+    )
+    chain = Chain(name=NAME, load=parse_rate(f"{START_PPS}pps", PACKET_SIZE), steps=steps)
+    return Request("", 1, chain, {digest(config): config for config in _CONFIGS.values()})
+
+
+def cost_model(capacity: float, link: Cost = costs.LINK) -> CostModel:
+    """As in the paper there is no headroom: a core is overloaded when it needs more than 100%."""
+    return CostModel(headroom=0, link_cost=_on_core_of(capacity, link))
+
+
+def first_layout(capacity: float) -> Layout:
+    """The classifier is on the first core and the other elements on the second, as in the paper."""
+    chain = request(capacity, START_PPS).chain
+    assert chain
+    home = {stage: even_shares([core]) for stage, core in _HOME.items()}
+    return Layout(
+        model=cost_model(capacity),
         chains={
             NAME: ChainEntry(wanted=Assignment(chain=chain, home=home, shares=home), listen_port=0)
         },
-        # In a pool of its own, the sender is given no elements.
+        # The sender has a pool of its own, so that the scaler moves no element to it.
         pools={SENDER: Pool(image=SENDER), FIRST: Pool(), SECOND: Pool()},
         next_core=len(CORES),
     )
-    return Request("", 1, chain, {digest(text): text for text in configs.values()}), layout

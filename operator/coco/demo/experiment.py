@@ -1,194 +1,205 @@
-"""Calibrates the base rate, and runs the step in load under one policy."""
+"""Runs one trial: warms the chain up, steps its load up, and lets one policy respond."""
 
 import asyncio
-import contextlib
 import time
 from collections import Counter
-from collections.abc import AsyncIterator, Mapping
-from itertools import pairwise
-from typing import NamedTuple
+from collections.abc import Callable
 
 import aiohttp
 
-from coco.control.layout import Layout
+from coco.api.profile import Cost
+from coco.control.layout import ChainEntry, Layout
 from coco.control.loop import Loop
 from coco.control.settings import Settings
 from coco.demo import chain
-from coco.demo.backend import SENDER, DemoBackend, Machine, set_up
-from coco.demo.chain import FIRST, HOME, NAME, SECOND
+from coco.demo.backend import SENDER, DemoBackend, Machine, start_cores
+from coco.demo.calibration import Calibration, calibrate, full_rate, has_traffic
+from coco.demo.chain import NAME, STAGES, START_PPS
+from coco.demo.results import Sample, Trial, last_sample_by, seconds_per_packet
 from coco.local.run import Run, RunError
-from coco.manifests.resolve import Request
 from coco.scaling.events import Event
-from coco.scaling.load import readings
-from coco.scaling.load.readings import CoreRates
 from coco.scaling.scaler import Policy
 from coco_elements.protocol.plan import EGRESS
-from coco_elements.protocol.report import BINS_PER_OCTAVE
 
-STEP = 1.5
-BEFORE_SECONDS, AFTER_SECONDS = 3.0, 5.0
-# What counts as "after the step" begins here, when a good policy has long been done.
+# The second core's load before and after the step, if nothing moves. A full core works on larger
+# batches, so it sees about 1.15. That is the middle of the range from 1 to about 1.35 in which
+# push-aside is both needed and enough.
+LOAD_BEFORE, LOAD_AFTER = 0.625, 1.25
+BEFORE_SECONDS, AFTER_SECONDS = 1.5, 5.0
+# Latency after the step is measured from here on, when a good policy has long been done.
 SETTLED_SECONDS = 2.0
-_POLL_SECONDS = 0.1
-_LEAD_SECONDS = 1.0
-_WARM_UP_SECONDS = 1.5  # in which flow tables are first written to, and nothing is scaled
-_FLOOD_PPS = 20e6
-_BURST_SECONDS = 0.003  # of a core's time
-_OVERLOAD = 1.1  # of the second core, after the step
-# Packets that may be under way at the higher rate, beyond the most seen before, with no backlog.
-_BACKLOG = 512
+# Each reading spans several of the sender's bursts, or its rate would be mostly noise.
+_POLL_SECONDS = 0.15
+_START_SECONDS = 30
+# The rate is adjusted this often. Each adjustment is a handover, so small ones are left out.
+_ADJUST_SECONDS, _DEAD_BAND = 0.5, 0.08
+# A packet costs more at a low rate, so the warm-up raises the rate until the core is nearly full.
+_WARM_UP_LOAD, _WARM_UP_SECONDS = 0.9, 2.5
+# The step is announced this far ahead, so that its plan is in place by then.
+_NOTICE_SECONDS = 0.3
+# The rate is left alone for this long after the step, so that no adjustment delays the response.
+_HOLD_SECONDS = 1.0
 
 
-class Calibration(NamedTuple):
-    costs: Mapping[str, float]  # of a core for each Mpps, by step
-    link: float
-    pps: float  # the base rate
-    load: float  # of the second core at that rate
-    yardstick: float  # the analyzer's own cost, which tells how fast the machine was
+class _RunningTrial:
+    """Drives the control loop and the sender, and takes a sample after each pass of the loop."""
 
+    def __init__(
+        self,
+        capacity: float,
+        policy: Policy,
+        backend: DemoBackend,
+        session: aiohttp.ClientSession,
+        show: Callable[[str], None],
+    ) -> None:
+        self._capacity, self._policy, self._show = capacity, policy, show
+        self._backend, self._session = backend, session
+        self._start_loop(backend.layout)
+        self._samples: list[Sample] = []
+        self._decisions: list[tuple[float, Event]] = []
+        self._arrived: Counter[int] = Counter()
+        self._pps: float = START_PPS
+        self._warm: Calibration | None = None  # from the end of the warm-up
+        self._paused = True  # The warm-up comes close to an overload, which must not be scaled.
 
-class Sample(NamedTuple):
-    seconds: float  # since the step
-    latencies: Counter[int]  # of the packets that arrived since the sample before
-    queued: int
-    analyzed: tuple[int, float]  # packets so far, and the CPU time that they took
+    async def run(self) -> Trial:
+        self._send(START_PPS)
+        await self._run.until_ready()
+        await self._wait_for_packets()
+        await self._follow(_WARM_UP_LOAD, _WARM_UP_SECONDS)
+        self._warm = calibrate(self._samples)
+        self._use_link_cost(self._warm.link)
 
+        self._send(self._rate_for(LOAD_BEFORE))
+        await self._follow(LOAD_BEFORE, BEFORE_SECONDS)
+        while not self._settled:
+            await self._watch(_POLL_SECONDS)
 
-class Trial(NamedTuple):
-    samples: list[Sample]
-    decisions: list[tuple[float, Event]]
-    moved: float | None  # when the first move was complete
-    cores: int
-    packets: int
-    lost: int
-    reordered: int
-    slowdown: float  # how much longer a packet took the analyzer than in the calibration
+        calibration, step = calibrate(self._samples), time.time() + _NOTICE_SECONDS
+        base_pps, high_pps = self._rate_for(LOAD_BEFORE), self._rate_for(LOAD_AFTER)
+        self._send(base_pps, then=(step, high_pps))
+        await self._watch(step - time.time())
+        self._resume_scaling()
+        await self._watch(_HOLD_SECONDS - _ADJUST_SECONDS)
+        await self._follow(LOAD_AFTER, step + AFTER_SECONDS - time.time())
 
-    def latency(self, start: float, end: float) -> float | None:
-        """The median, in microseconds, of the packets that arrived between these times."""
-        found = (sample.latencies for sample in self.samples if start < sample.seconds <= end)
-        return median(sum(found, Counter()))
+        cores = len(self._entry.cores - {SENDER})
+        totals = (await self._run.drain())[NAME]
+        samples = [sample._replace(seconds=sample.seconds - step) for sample in self._samples]
+        at_step = last_sample_by(samples, -0.7), last_sample_by(samples, 0.3)
+        return Trial(
+            samples=[sample for sample in samples if sample.seconds > -BEFORE_SECONDS],
+            decisions=[(seconds - step, decision) for seconds, decision in self._decisions],
+            cores=cores,
+            packets=totals.packets_in,
+            lost=totals.packets_in - totals.packets_out,
+            reordered=self._reordered(),
+            base_pps=base_pps,
+            slowdown=seconds_per_packet(*at_step, "analyzer") / calibration.analyzer - 1,
+        )
+
+    async def _wait_for_packets(self) -> None:
+        """Waits until two samples have packets between them, which calibration needs."""
+        deadline = time.monotonic() + _START_SECONDS
+        while not (self._samples and has_traffic(self._samples[0], self._samples[-1])):
+            if time.monotonic() > deadline:
+                raise RunError(f"no packet passed through the chain in {_START_SECONDS} s")
+            await self._watch(_POLL_SECONDS)
+
+    def _start_loop(self, layout: Layout) -> None:
+        self._backend.layout = layout
+        self._loop = Loop(self._backend, Settings(layout.model, self._policy), self._session)
+        self._run = Run({"": self._loop}, [], self._backend.cpus)
+
+    def _use_link_cost(self, seconds: float) -> None:
+        """Restarts the control loop with this cost, since the scaler learns only what stages cost.
+
+        If links were taken to be cheaper than they are here, scaling out would move too little.
+        """
+        assert self._loop.layout
+        link = Cost.model_validate({"perMpps": seconds * 1e6})
+        model = chain.cost_model(self._capacity, link)
+        self._start_loop(self._loop.layout.model_copy(update={"model": model}))
+
+    def _rate_for(self, load: float) -> float:
+        latest = calibrate(self._samples)
+        return load * full_rate(self._capacity, self._warm or latest, latest)
+
+    def _send(self, pps: float, then: tuple[float, float] | None = None) -> None:
+        """Sets the sender's rate by editing the chain. `then` is a time and the rate from then."""
+        request = chain.request(self._capacity, pps, (then,) if then else ())
+        self._backend.requests = {NAME: request._replace(paused=self._paused)}
+        self._pps = then[1] if then else pps
+
+    def _resume_scaling(self) -> None:
+        self._paused = False
+        self._backend.requests = {NAME: self._backend.requests[NAME]._replace(paused=False)}
+
+    async def _follow(self, load: float, seconds: float) -> None:
+        """Keeps the rate at this fraction of what fills the second core, for so long."""
+        end = time.time() + seconds
+        while time.time() + _ADJUST_SECONDS < end:
+            await self._watch(_ADJUST_SECONDS)
+            if self._settled and abs((pps := self._rate_for(load)) / self._pps - 1) > _DEAD_BAND:
+                self._send(pps)
+        await self._watch(end - time.time())
+
+    async def _watch(self, seconds: float) -> None:
+        """Runs the control loop for so long, and at least once."""
+        end = time.time() + seconds
+        while True:
+            began = time.time()
+            pause = await self._run.step()
+            self._take_sample(began)
+            await asyncio.sleep(began + min(pause, _POLL_SECONDS) - time.time())
+            if time.time() >= end:
+                return
 
     @property
-    def relief(self) -> float | None:
-        """Seconds from the step until a move was done and the backlog gone."""
-        usual = max((s.queued for s in self.samples if -1 < s.seconds <= 0), default=0)
-        after = (s for s in self.samples if self.moved is not None and s.seconds >= self.moved)
-        return next((max(0, s.seconds) for s in after if s.queued <= _BACKLOG + usual), None)
+    def _entry(self) -> ChainEntry:
+        assert self._loop.layout
+        return self._loop.layout.chains[NAME]
 
+    @property
+    def _settled(self) -> bool:
+        """Whether the chain runs as it is wanted, with no handover under way."""
+        entry = self._entry
+        return not entry.previous and entry.live is not None and entry.live.placed == entry.wanted
 
-def median(latencies: Counter[int]) -> float | None:
-    below, half = 0, latencies.total() / 2
-    for number, count in sorted(latencies.items()):
-        if below + count >= half:
-            return float(2 ** ((number + (half - below) / count) / BINS_PER_OCTAVE))
-        below += count
-    return None
-
-
-@contextlib.asynccontextmanager
-async def _running(
-    backend: DemoBackend, request: Request, layout: Layout, policy: Policy
-) -> AsyncIterator[tuple[Run, Loop]]:
-    """Scaling is paused to begin with."""
-    backend.requests, backend.layout = {NAME: request._replace(paused=True)}, layout
-    async with aiohttp.ClientSession() as session:
-        loop = Loop(backend, Settings(layout.model, policy), session)
-        run = Run({"": loop}, [], backend.cpus)
-        await run.until_ready()
-        yield run, loop
-
-
-def _burst_seconds(machine: Machine) -> float:
-    return _BURST_SECONDS / machine.capacity
-
-
-async def _measure(machine: Machine, pps: float, seconds: int) -> dict[str, CoreRates]:
-    """The rates of the slowest second: a machine that others share has good and bad ones."""
-    async with set_up(machine) as backend:
-        request, layout = chain.build(1, ((0, pps),), {}, 0, _burst_seconds(machine))
-        async with _running(backend, request, layout, Policy()) as (run, loop):
-            reports = []
-            for _ in range(seconds + 1):
-                for _ in range(round(1 / _POLL_SECONDS)):
-                    await asyncio.sleep(_POLL_SECONDS)
-                    await run.step()
-                reports.append(dict(loop.cores.reports))
-    found = (
-        {core: readings.between(old[core], new[core]) for core in (FIRST, SECOND)}
-        for old, new in pairwise(reports)
-    )
-    return max(found, key=lambda rates: rates[SECOND].cpu / _served(rates))
-
-
-def _served(rates: Mapping[str, CoreRates]) -> float:
-    if not (mpps := rates[SECOND].chains[NAME].stages["analyzer"].served.mpps):
-        raise RunError("no packet passed for a second: is the machine too busy?")
-    return mpps
-
-
-async def calibrate(machine: Machine) -> Calibration:
-    """Finds φ near the most that the chain can carry, and a base rate that the step overloads."""
-    most = _served(await _measure(machine, _FLOOD_PPS, 1))
-    # Full buffers do not fit the CPU's cache, so the figures are taken just short of them.
-    rates = await _measure(machine, 0.9 * most * 1e6, 4)
-    stages = {s: rates[core].chains[NAME].stages[s] for s, core in HOME.items() if core in rates}
-    costs = {step: stage.cpu / stage.served.mpps for step, stage in stages.items()}
-    yardstick = costs["analyzer"]
-    # What the first core spends besides is for its two links.
-    link = (rates[FIRST].cpu / stages["classifier"].served.mpps - costs["classifier"]) / 2
-    whole = rates[SECOND].cpu / stages["analyzer"].served.mpps
-    second = [step for step, core in HOME.items() if core == SECOND]
-    overhead = max(1, (whole - link) / sum(costs[step] for step in second))
-    costs |= {step: costs[step] * overhead for step in second}
-    mpps = _OVERLOAD / whole / STEP
-    return Calibration(costs, link, mpps * 1e6, mpps * whole, yardstick)
-
-
-def _slowdown(samples: list[Sample], usual: float) -> float:
-    """In the second around the step, before any policy has had an effect."""
-    marks = [sample.analyzed for sample in samples if -0.7 < sample.seconds < 0.3] or [(0, 0)]
-    return (marks[-1][1] - marks[0][1]) / max(1, marks[-1][0] - marks[0][0]) / usual - 1
-
-
-async def trial(machine: Machine, calibration: Calibration, policy: Policy) -> Trial:
-    costs, link, pps, _, yardstick = calibration
-    samples, moved = [], None
-    decisions: list[tuple[float, Event]] = []
-    arrived: Counter[int] = Counter()
-    async with set_up(machine) as backend:
-        start = time.time() + _LEAD_SECONDS
-        step = start + BEFORE_SECONDS
-        request, layout = chain.build(
-            pps, ((start, pps), (step, pps * STEP)), costs, link, _burst_seconds(machine)
+    def _take_sample(self, now: float) -> None:
+        self._decisions += [(now, new) for new in self._backend.decisions[len(self._decisions) :]]
+        reports = self._loop.cores.reports
+        if not self._entry.running_cores <= reports.keys():
+            return  # A core has missed this poll, so the sums would be too low.
+        chains = [report.chains[NAME] for report in reports.values() if NAME in report.chains]
+        stages = {name: [c.stages[name] for c in chains if name in c.stages] for name in STAGES}
+        before = self._arrived
+        self._arrived = sum((Counter(sink.latencies) for sink in stages[EGRESS]), Counter())
+        sample = Sample(
+            seconds=now,
+            sent=sum(c.packets_in for c in chains),
+            queued=sum(c.queued for c in chains),
+            latencies=self._arrived - before,
+            packets={name: sum(s.packets for s in found) for name, found in stages.items()},
+            cpu_seconds={name: sum(s.cpu_seconds for s in found) for name, found in stages.items()},
+            core_seconds={core: report.cpu_seconds for core, report in reports.items()},
+            moved=bool(self._decisions) and self._settled,
         )
-        async with _running(backend, request, layout, policy) as (run, loop):
-            while (now := time.time() - step) < AFTER_SECONDS:
-                if now > _WARM_UP_SECONDS - BEFORE_SECONDS:
-                    backend.requests = {NAME: request}
-                await run.step()
-                reports = [r.chains[NAME] for r in loop.cores.reports.values() if NAME in r.chains]
-                sinks = [report.stages[EGRESS] for report in reports if EGRESS in report.stages]
-                before, arrived = arrived, sum((Counter(s.latencies) for s in sinks), Counter())
-                analyzers = [r.stages["analyzer"] for r in reports if "analyzer" in r.stages]
-                analyzed = sum(s.packets for s in analyzers), sum(s.cpu_seconds for s in analyzers)
-                queued = sum(report.queued for report in reports)
-                samples.append(Sample(now, arrived - before, queued, analyzed))
-                decisions += [(now, decision) for decision in backend.decisions[len(decisions) :]]
-                assert loop.layout
-                entry = loop.layout.chains[NAME]
-                if moved is None and decisions and not entry.previous and entry.live:
-                    moved = now if entry.live.placed == entry.wanted else None
-                await asyncio.sleep(max(0, now + step + _POLL_SECONDS - time.time()))
-            cores = len(entry.cores - {SENDER})
-            totals = (await run.drain())[NAME]
-            stages = (
-                s
-                for r in loop.cores.reports.values()
-                for c in r.chains.values()
-                for s in c.stages.values()
-            )
-            reordered = sum(stage.events.get("reordered", 0) for stage in stages)
-    lost = totals.packets_in - totals.packets_out
-    slowdown = _slowdown(samples, yardstick * machine.capacity / 1e6)
-    return Trial(samples, decisions, moved, cores, totals.packets_in, lost, reordered, slowdown)
+        self._samples.append(sample)
+        self._show(f"sending {self._pps / 1e3:.0f} kpps, {sample.queued:,} packets queued")
+
+    def _reordered(self) -> int:
+        return sum(
+            stage.events.get("reordered", 0)
+            for report in self._loop.cores.reports.values()
+            for chain_report in report.chains.values()
+            for stage in chain_report.stages.values()
+        )
+
+
+async def run_trial(machine: Machine, policy: Policy, show: Callable[[str], None]) -> Trial:
+    """Runs on cores of its own, and tells `show` how it is going. Raises RunError."""
+    layout = chain.first_layout(machine.capacity)
+    show("starting the cores")
+    async with start_cores(machine, layout) as backend, aiohttp.ClientSession() as session:
+        return await _RunningTrial(machine.capacity, policy, backend, session, show).run()

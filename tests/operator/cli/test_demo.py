@@ -7,9 +7,12 @@ from collections import Counter
 
 import pytest
 
-from coco.demo.experiment import median
+from coco.demo.calibration import calibrate, full_rate
+from coco.demo.chain import STAGES
+from coco.demo.results import Sample, median
 
 
+@pytest.mark.exclusive
 def test_the_experiment_runs_under_both_policies_and_reorders_nothing():
     command = [sys.executable, "-m", "coco", "demo", "-o", "json"]
     done = subprocess.run(command, capture_output=True, text=True)
@@ -19,13 +22,37 @@ def test_the_experiment_runs_under_both_policies_and_reorders_nothing():
         assert {"cores", "lost", "latencyP50Us", "reliefMs"} <= result[policy].keys()
         assert result[policy]["reordered"] == 0
         assert result[policy]["packets"] > result[policy]["lost"]
-    if decisions := result["scale-out"]["decisions"]:
-        assert (decisions[0], result["scale-out"]["cores"]) == ("ScaleOut", 3)
-    else:  # The step overloads a core by a tenth, and the machine may have become that much faster.
-        assert "Nothing was scaled" in done.stderr
-        assert result["scale-out"]["cores"] == 2
+    assert (result["scale-out"]["decisions"][0], result["scale-out"]["cores"]) == ("ScaleOut", 3)
     assert "Median latency over time" in done.stderr
     assert ("too few CPUs" in done.stderr) == (result["coreCapacity"] < 1)
+
+
+def sample(seconds, packets, stage_seconds, second_core_seconds):
+    """Every stage has the same counters, and the first core spends three times what its one has."""
+    return Sample(
+        seconds=seconds,
+        sent=packets,
+        queued=0,
+        latencies=Counter(),
+        packets=dict.fromkeys(STAGES, packets),
+        cpu_seconds=dict.fromkeys(STAGES, stage_seconds),
+        core_seconds={"core-1": 3 * stage_seconds, "core-2": second_core_seconds},
+        moved=False,
+    )
+
+
+def test_the_rate_follows_the_machines_speed_also_after_stages_have_left_the_second_core():
+    samples = [sample(0, 0, 0, 0), sample(1, 1000, 0.001, 0.005)]
+    warm = calibrate(samples)
+    assert warm.link == pytest.approx(1e-6)
+    assert full_rate(0.25, warm, warm) == pytest.approx(50_000)
+    samples.append(sample(2, 2000, 0.003, 0.006))
+    assert full_rate(0.25, warm, calibrate(samples)) == pytest.approx(25_000)
+
+
+def test_calibration_looks_further_back_when_no_packet_has_passed_lately():
+    samples = [sample(0, 0, 0, 0), *(sample(second, 1000, 0.001, 0.005) for second in (1, 2, 3))]
+    assert calibrate(samples).second_core == pytest.approx(5e-6)
 
 
 def test_the_median_of_a_histogram():

@@ -1,4 +1,4 @@
-"""Run the paper's push-aside experiment on real packets, under our policy and the traditional."""
+"""Run the paper's push-aside experiment on real packets, and compare it with scaling out."""
 
 import argparse
 
@@ -10,6 +10,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from coco.cli.views import demo_report  # Only this verb pays for loading the loop.
+    from coco.cli.views import demo_report  # Imported here so other verbs start faster.
 
     demo_report.show(as_json=arguments.output == "json")

@@ -1,27 +1,35 @@
-"""Drives the experiment, and tells its story as it goes."""
+"""Runs one trial of `coco demo` under each policy, and prints the two side by side."""
 
 import asyncio
 from collections.abc import Mapping
+from statistics import mean
 from typing import Any
 
 from rich.console import Console
 
 from coco.cli.errors import CANNOT_SERVE, CommandError
 from coco.cli.views import terminal
-from coco.cli.views.progress import load_kernels
+from coco.cli.views.progress import load_kernels, progress
 from coco.cli.views.text_plot import plot
-from coco.demo import experiment
 from coco.demo.backend import Machine
 from coco.demo.chain import FLOWS, PACKET_SIZE
-from coco.demo.experiment import AFTER_SECONDS, SETTLED_SECONDS, STEP, Trial
+from coco.demo.experiment import (
+    AFTER_SECONDS,
+    BEFORE_SECONDS,
+    LOAD_AFTER,
+    LOAD_BEFORE,
+    SETTLED_SECONDS,
+    run_trial,
+)
+from coco.demo.results import Trial, median
 from coco.local.run import RunError
 from coco.scaling.scaler import Policy
 
 _POLICIES = Policy("coco"), Policy("scale-out")
-# A run is repeated when something else has taken this much of the machine's speed.
-_TOLERANCE, _TRIES = 0.08, 3
 _ROWS = {
     "cores": "cores after the step",
+    "basePps": "rate before the step (pps)",
+    "afterPps": "mean rate after it (pps)",
     "packets": "packets sent",
     "lost": "lost",
     "reordered": "reordered",
@@ -32,32 +40,39 @@ _ROWS = {
 
 
 def _figures(trial: Trial) -> dict[str, Any]:
-    timings = {
-        "latencyBeforeP50Us": trial.latency(-1.5, 0),
+    """A trial as it appears in the JSON."""
+    measured = {
+        "basePps": trial.base_pps,
+        "afterPps": trial.pps_after,
+        "latencyBeforeP50Us": trial.latency(-BEFORE_SECONDS, 0),
         "latencyP50Us": trial.latency(SETTLED_SECONDS, AFTER_SECONDS),
         "reliefMs": None if trial.relief is None else trial.relief * 1000,
     }
     return {
         **{key: getattr(trial, key) for key in ("cores", "packets", "lost", "reordered")},
-        **{key: None if value is None else round(value) for key, value in timings.items()},
+        **{key: None if value is None else round(value) for key, value in measured.items()},
         "slowdown": round(trial.slowdown, 2),
         "decisions": [decision.reason for _, decision in trial.decisions],
     }
 
 
-def _flaw(trial: Trial) -> str | None:
-    if not trial.decisions:
-        return f"Nothing was scaled. Packets took {trial.slowdown:+.0%} time against calibration."
-    if trial.slowdown > _TOLERANCE:
-        return f"At the step the machine was {trial.slowdown:.0%} slower than calibrated."
-    return None
+def _introduce(machine: Machine, console: Console) -> None:
+    console.print("core-1 has the classifier; core-2 has the logger, the analyzer and the alert.")
+    console.print(
+        f"{FLOWS:,} flows of {PACKET_SIZE}-byte packets step from {LOAD_BEFORE:.0%} to "
+        f"{LOAD_AFTER:.0%} of what core-2 can carry. The rate follows this machine's measured "
+        "speed, so it can differ between the two trials."
+    )
+    if machine.capacity < 1:
+        console.print(
+            "This machine has too few CPUs for three cores and a sender, so under both policies "
+            f"each core is {machine.capacity:g} of a CPU."
+        )
 
 
 def _compare(trials: Mapping[str, Trial], console: Console) -> None:
     curves = {
-        name: [
-            (s.seconds, us / 1000) for s in trial.samples if (us := experiment.median(s.latencies))
-        ]
+        name: [(s.seconds, us / 1000) for s in trial.samples if (us := median(s.latencies))]
         for name, trial in trials.items()
     }
     console.print("\nMedian latency over time; the rate steps up at 0 s.")
@@ -71,36 +86,25 @@ def _compare(trials: Mapping[str, Trial], console: Console) -> None:
 
 async def _run(console: Console) -> dict[str, Any]:
     machine = Machine.here()
-    console.print("core-1 has the classifier; core-2 has the logger, the analyzer and the alert.")
-    if machine.capacity < 1:
-        console.print(
-            "This machine has too few CPUs for three cores and a sender, so under both policies "
-            f"each core is {machine.capacity:g} of a CPU."
-        )
+    _introduce(machine, console)
     await load_kernels()
-    console.print("Calibrating ...")
-    calibration = await experiment.calibrate(machine)
-    pps, load = calibration.pps, calibration.load
-    console.print(
-        f"{FLOWS:,} flows of {PACKET_SIZE}-byte packets step from {pps / 1e3:.0f} to "
-        f"{pps * STEP / 1e3:.0f} kpps, which takes core-2 from {load:.0%} to {load * STEP:.0%}."
-    )
     trials: dict[str, Trial] = {}
     for policy in _POLICIES:
-        console.print(f"\nPolicy {policy.name} ...", style="bold")
-        for _ in range(_TRIES):
-            trial = trials[policy.name] = await experiment.trial(machine, calibration, policy)
-            if not (flaw := _flaw(trial)):
-                break
-            console.print(flaw)
+        console.print(f"\nPolicy {policy.name}", style="bold")
+        with progress("Running the trial") as show_progress:
+            trial = trials[policy.name] = await run_trial(machine, policy, show_progress)
         for seconds, decision in trial.decisions:
             console.print(f"{seconds:+.2f} s {decision.reason}: {decision.message}")
+        if not trial.decisions:
+            console.print("Nothing was scaled.")
     _compare(trials, console)
-    setting = {"coreCapacity": machine.capacity, "basePps": round(pps)}
+    base_pps = mean(trial.base_pps for trial in trials.values())
+    setting = {"coreCapacity": machine.capacity, "basePps": round(base_pps)}
     return setting | {name: _figures(trial) for name, trial in trials.items()}
 
 
 def show(as_json: bool) -> None:
+    """With `as_json`, the text goes to standard error and the figures to standard output."""
     try:
         found = asyncio.run(_run(terminal.console(stderr=as_json)))
     except RunError as error:

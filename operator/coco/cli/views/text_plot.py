@@ -1,4 +1,4 @@
-"""A plot of a few series over time, in text, with a logarithmic vertical axis."""
+"""Draws one or two series over time as text, with a logarithmic vertical axis."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -10,7 +10,7 @@ _STYLES = ("o", "green"), ("x", "magenta")
 
 
 def plot(series: Mapping[str, Sequence[tuple[float, float]]], unit: str, width: int) -> Text:
-    """Takes up to two series of seconds and values above zero."""
+    """Each series is a list of points: a time in seconds, and a value above zero."""
     times, values = zip(*(point for points in series.values() for point in points), strict=True)
     start, span = min(times), max(times) - min(times) or 1
     low = math.log(min(values))

@@ -1,0 +1,58 @@
+"""Works out, from a running trial's counters, the rate that would just fill the second core.
+
+A shared machine's speed can halve or double within seconds, which is more than the range of loads
+in which push-aside matters. So a trial's load is a fraction of this rate, which is measured again
+and again. It depends only on the CPU time that packets take, never on queues or on decisions.
+"""
+
+from typing import NamedTuple
+
+from coco.demo.chain import FIRST, ON_SECOND, SECOND, STAGES
+from coco.demo.results import Sample, last_sample_by, seconds_per_packet
+
+_WINDOW_SECONDS = 1.0
+
+
+class Calibration(NamedTuple):
+    """The CPU time of one packet, in seconds."""
+
+    stages: float  # in the stages that start on the second core, wherever they run now
+    analyzer: float  # in the analyzer alone
+    second_core: float  # on the second core, in its stages and its link
+    link: float  # at one end of a link
+
+
+def has_traffic(old: Sample, new: Sample) -> bool:
+    """Whether every stage has handled packets between two samples."""
+    return all(new.packets[stage] > old.packets[stage] for stage in STAGES)
+
+
+def _between(old: Sample, new: Sample) -> Calibration:
+    def whole(core: str, stage: str) -> float:
+        seconds = new.core_seconds[core] - old.core_seconds[core]
+        return seconds / (new.packets[stage] - old.packets[stage])
+
+    return Calibration(
+        stages=sum(seconds_per_packet(old, new, stage) for stage in ON_SECOND),
+        analyzer=seconds_per_packet(old, new, "analyzer"),
+        second_core=whole(SECOND, "analyzer"),
+        # What the first core spends outside the classifier is for its two links.
+        link=(whole(FIRST, "classifier") - seconds_per_packet(old, new, "classifier")) / 2,
+    )
+
+
+def calibrate(samples: list[Sample]) -> Calibration:
+    """Measures over the last second, or over longer if no packet got through in that time."""
+    new = samples[-1]
+    start = last_sample_by(samples, new.seconds - _WINDOW_SECONDS).seconds
+    earlier = (old for old in reversed(samples) if old.seconds <= start and has_traffic(old, new))
+    return _between(next(earlier), new)
+
+
+def full_rate(capacity: float, warm: Calibration, latest: Calibration) -> float:
+    """The packets a second that would now fill the second core, if it still had all its stages.
+
+    `warm` was measured with that core nearly full. What the stages have cost since then, on
+    whichever core, tells how the machine's speed has changed.
+    """
+    return capacity / warm.second_core * warm.stages / latest.stages
