@@ -104,12 +104,16 @@ class GeneratorPort(Port[GeneratorPlan]):
         self._due = self._next_burst = 0.0
         self._made = self._time = 0
         self._ticked = time.monotonic()
+        self._capture: str | None = None
+        self._replayed: Batch | None = None
         self.configure(plan, [])
 
     def configure(self, plan: GeneratorPlan, buckets: list[int]) -> None:
         self.plan = plan
         self._most = max(BATCH, min(LARGEST_BATCH, _BATCH_BYTES // plan.packet_size))
-        self._replayed = _load(plan.capture) if plan.capture else None
+        if plan.capture != self._capture:
+            self._replayed = _load(plan.capture) if plan.capture else None
+            self._capture = plan.capture
         # Replicas divide the rate and the flows as they divide the buckets.
         self._fraction = len(buckets) / BUCKETS
         self._pps, self._changes = plan.pps * self._fraction, list(plan.changes)
