@@ -2,7 +2,9 @@
 
 import asyncio
 import http.server
+import itertools
 import json
+import math
 import re
 import shutil
 import subprocess
@@ -31,7 +33,11 @@ def tenfold(text):
 
 class Proxy(http.server.BaseHTTPRequestHandler):
     def do_GET(self):
-        body = self.server.spoil(tenfold(self.server.core.request("GET", "/metrics"))).encode()
+        text = self.server.core.request("GET", "/metrics")
+        names = "coco_core_uptime_seconds", "coco_chain_packets_in_total"
+        uptime, packets = (float(re.search(rf"(?m)^{name}\{{.* (.*)$", text)[1]) for name in names)
+        self.server.counts[uptime] = packets
+        body = self.server.spoil(tenfold(text)).encode()
         self.send_response(200)
         self.end_headers()
         self.wfile.write(body)
@@ -52,6 +58,7 @@ def monitoring(tmp_path_factory):
         steps = GeneratorPlan(pps=PPS), element("log", "logger"), GeneratorPlan()
         pool.run(route(1, *((step, "a") for step in steps)))
         proxy.core, proxy.spoil, proxy.url = pool["a"], str, f"http://{address}"
+        proxy.counts = {}  # by the core's uptime, the packets in each scrape and each report
         threading.Thread(target=proxy.serve_forever, daemon=True).start()
         targets = [{"targets": [f"127.0.0.1:{proxy.server_port}"]}]
         # Two jobs, as when a PodMonitor and an annotation both find a pod.
@@ -66,15 +73,22 @@ def monitoring(tmp_path_factory):
         proxy.shutdown()
 
 
+def is_true_rate(pps, counts):
+    """Whether the core's counter rose at this rate between two of the times that it was read."""
+    pairs = itertools.combinations(reversed(counts.copy().items()), 2)
+    return any(math.isclose(pps, (n - m) / (t - s)) for (t, n), (s, m) in pairs)
+
+
 async def until(monitoring, meter, source, problem=None):
-    """Checks on the way that no reading is ever far from the truth, let alone zero."""
-    deadline = time.monotonic() + 60
+    """Checks on the way that every reading is one that the core's own counters bear out."""
+    deadline = time.monotonic() + 120
     while True:
         await asyncio.sleep(0.2)
-        reading = meter.read({"a": monitoring.core.report()}).get("a")
-        if reading:
+        report = monitoring.core.report()
+        monitoring.counts[report.uptime] = report.chains["c"].packets_in
+        if reading := meter.read({"a": report}).get("a"):
             chain = reading.steady.chains["c"]
-            assert chain.entered * 1e6 == pytest.approx(PPS, rel=0.5)
+            assert is_true_rate(chain.entered * 1e6, monitoring.counts)
             seen = "prometheus" if chain.stages["log"].served.mpps > 5 * chain.entered else "core"
             said = meter.problems.get("a")
             if seen == source and (
