@@ -1,12 +1,12 @@
+import asyncio
 import gc
 import os
-import subprocess
 import sys
 
 import hypothesis
 import pytest
 
-from coco.local.process import RUNTIME
+from coco.local.kernel_cache import compile_kernels
 
 # Every kernel in the tests, also in the cores that they start, runs with its bounds checked.
 os.environ.setdefault("NUMBA_BOUNDSCHECK", "1")
@@ -31,7 +31,7 @@ def pytest_xdist_auto_num_workers():
 @pytest.hookimpl(optionalhook=True)
 def pytest_xdist_setupnodes():
     """Fills the kernel cache before the workers start, or each would compile all kernels."""
-    subprocess.run([*RUNTIME, "--compile"], check=True)
+    asyncio.run(compile_kernels())
 
 
 def pytest_collection_finish():

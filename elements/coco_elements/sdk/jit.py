@@ -16,6 +16,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from coco_elements import kernel_folder
 from coco_elements.sdk._argument_checks import CheckingCompiler
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -132,26 +133,13 @@ def _claim(function: Callable[..., Any]) -> bool:
     return True
 
 
-@cache
 def _package_digest() -> str:
-    digest = hashlib.sha256(f"{numba.__version__} {numba.config.BOUNDSCHECK}".encode())
-    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(source.read_bytes())
-    return digest.hexdigest()[:16]
+    return kernel_folder.source_digest(bool(numba.config.BOUNDSCHECK))
 
 
 @cache
 def _cache_folder() -> Path:
-    if shipped := os.environ.get("COCO_KERNEL_CACHE"):
-        return Path(shipped)
-    try:
-        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        folder = home / "coco-sfc" / "kernels" / _package_digest()
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except (OSError, RuntimeError):
-        return Path(tempfile.mkdtemp(prefix="coco-kernels-"))
-    return folder
+    return kernel_folder.find(_package_digest()) or Path(tempfile.mkdtemp(prefix="coco-kernels-"))
 
 
 class CacheLocator:

@@ -9,6 +9,9 @@ from pathlib import Path
 
 from coco.local.process import RUNTIME, environment
 from coco.local.run import RunError
+from coco_elements import kernel_folder
+from coco_elements.protocol.plan import digest
+from coco_elements.registry import plugins
 
 # Each compiler needs about 300 MB, and with more than four the largest kernel sets the pace.
 _MOST_COMPILERS = 4
@@ -16,6 +19,28 @@ _POLL_SECONDS = 0.2
 
 
 async def compile_kernels(on_progress: Callable[[int], None] = lambda _: None) -> None:
+    """Fills the cache, unless that has been done: even a compiler with no work takes a second."""
+    marker = _marker()
+    if marker and marker.exists():
+        return
+    await _run_compilers(on_progress)
+    if marker:
+        with contextlib.suppress(OSError):  # The image's cache is read-only.
+            marker.touch()
+
+
+def _marker() -> Path | None:
+    """The file which says that the cache is filled for this source and these plug-ins.
+
+    Should a kernel be missing all the same, the core that needs it compiles it as it starts.
+    """
+    source = kernel_folder.source_digest(os.environ.get("NUMBA_BOUNDSCHECK", "0") != "0")
+    installed = sorted((p.value, p.dist.version if p.dist else "") for p in plugins().values())
+    folder = kernel_folder.find(source)
+    return folder / f"filled-{digest(f'{source} {installed}')}" if folder else None
+
+
+async def _run_compilers(on_progress: Callable[[int], None]) -> None:
     """Runs one compiler for each CPU, and reports how many kernels they have started on.
 
     The compilers divide the work through a shared folder, which `coco_elements.sdk.jit` describes.
