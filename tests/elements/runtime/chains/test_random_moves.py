@@ -71,11 +71,14 @@ def run(folder, seed, moving):
             steps = [(e, random_shares(chance) if moving else "b") for e in (*ELEMENTS, ALERT)]
             return route(epoch, (ports[0], "a"), *steps, (ports[1], "c"))
 
-        def send(count):
+        def send(count, careful=False):
+            nonlocal sent
             for _ in range(count):
                 reply, data = next(source)
+                if careful and reply:  # Every flow must be known before a reply to it.
+                    until(all_out)
                 peers[reply].sendto(vxlan(1, data), ("127.0.0.1", ports[reply].listen_port))
-            return count
+                sent += 1
 
         def all_out():
             _, packets_out, _, drops = pool.totals()
@@ -87,16 +90,15 @@ def run(folder, seed, moving):
         for reader in readers:
             reader.start()
         sent = 0
-        while sent < 8 * FLOWS:  # One at a time, so that every flow is known before a reply to it.
-            sent += send(1)
-            until(all_out)
+        send(8 * FLOWS, careful=True)
+        until(all_out)
         for epoch in range(2, MOVES + 2):
             new = placed(epoch) if moving else old
             for core in chance.sample(CORES, 3):
-                sent += send(BURST)
+                send(BURST)
                 if moving:
                     pool.push(ChainPlan(name="c", route=new, previous=old), only=core)
-            sent += send(BURST)
+            send(BURST)
             until(lambda old=old, new=new: pool.settled(new, also=old))
             until(all_out)
             old = new
