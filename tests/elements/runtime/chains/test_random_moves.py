@@ -115,6 +115,7 @@ def run(folder, seed, moving):
     return found, sorted(timeless, key=str)
 
 
+@pytest.mark.timeout(900)  # It makes thousands of requests, and a busy machine delays each.
 @pytest.mark.parametrize("seed", [1, 2])
 def test_output_and_flow_records_equal_those_of_a_run_with_no_moves(tmp_path, seed):
     frames, records = run(tmp_path / "moving", seed, moving=True)
