@@ -16,12 +16,12 @@ class ReleaseMissingError(Exception):
     """Git history lacks the release, as it does in a tarball or a shallow clone."""
 
 
-def tree():
+def tree(commit=COMMIT):
     """Returns a folder that holds the release's files. Callers share it and must not change it."""
-    folder = CACHE / "releases" / COMMIT
+    folder = CACHE / "releases" / commit[:7]
     if folder.is_dir():
         return folder
-    archive = _archive()
+    archive = _archive(commit)
     folder.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
         unpacked = Path(scratch) / "tree"
@@ -36,29 +36,29 @@ def tree():
     return folder
 
 
-def tree_or_skip():
+def tree_or_skip(commit=COMMIT):
     """Like `tree`, but skips the calling test if history lacks the release. In CI it fails."""
     try:
-        return tree()
+        return tree(commit)
     except ReleaseMissingError as error:
         if os.environ.get("CI") == "true":
             pytest.fail(str(error))
         pytest.skip(str(error))
 
 
-def environment():
+def environment(commit=COMMIT):
     """Returns the variables under which this Python imports the release, not the working tree."""
-    folder = tree_or_skip()
+    folder = tree_or_skip(commit)
     return os.environ | {"PYTHONPATH": f"{folder / 'operator'}{os.pathsep}{folder / 'elements'}"}
 
 
-def _archive():
+def _archive(commit):
     try:
         return subprocess.run(
-            ["git", "-C", CHECKOUT, "archive", COMMIT], capture_output=True, check=True
+            ["git", "-C", CHECKOUT, "archive", commit], capture_output=True, check=True
         ).stdout
     except (OSError, subprocess.CalledProcessError) as error:
         raise ReleaseMissingError(
-            f"git cannot read the release's commit {COMMIT[:7]} in {CHECKOUT}. "
+            f"git cannot read the release's commit {commit[:7]} in {CHECKOUT}. "
             "Use a full clone, or run `git fetch --unshallow`."
         ) from error
