@@ -122,7 +122,7 @@ def measure(count):
 
 
 def main():
-    if reason := machine.obstacle():
+    if reason := machine.unmet_requirement():
         print(f"control_plane: skipped, since {reason}")
         return
     machine.prepare()

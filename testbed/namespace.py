@@ -1,4 +1,4 @@
-"""A namespace of the test cluster, used through kubectl as a user would."""
+"""Gives a test its own namespace in the test cluster, and uses it through kubectl."""
 
 import base64
 import contextlib
@@ -14,8 +14,8 @@ from testbed.cluster import constants
 from testbed.cluster.shell import ClusterError, kubectl, run, wait_for
 from testbed.manifests import text
 
-OURS = "app.kubernetes.io/managed-by=coco-sfc"
-MADE = "pods,services,configmaps,secrets,networkpolicies"
+MANAGED_BY_OPERATOR = "app.kubernetes.io/managed-by=coco-sfc"
+MANAGED_KINDS = "pods,services,configmaps,secrets,networkpolicies"
 
 
 def condition(chain, kind):
@@ -23,6 +23,7 @@ def condition(chain, kind):
 
 
 def operator(*arguments):
+    """Runs kubectl in the operator's namespace, and returns its output."""
     return kubectl("-n", constants.NAMESPACE, *arguments).stdout
 
 
@@ -83,10 +84,11 @@ class Namespace(contextlib.AbstractContextManager):
         return json.loads(self.kubectl("get", *what, "-o", "json").stdout)
 
     def items(self, kinds):
-        return self.get(kinds, "-l", OURS)["items"]
+        """Returns the objects of these kinds that the operator has made."""
+        return self.get(kinds, "-l", MANAGED_BY_OPERATOR)["items"]
 
     def pods(self):
-        """Each pod's identity and restarts."""
+        """Returns each core pod's uid and number of restarts, by the pod's name."""
         return {
             pod["metadata"]["name"]: (
                 pod["metadata"]["uid"],
@@ -100,7 +102,7 @@ class Namespace(contextlib.AbstractContextManager):
         return json.loads(gzip.decompress(base64.b64decode(packed)))
 
     def shell(self, *command, check=True):
-        """Runs a command as a user would whose context is this namespace."""
+        """Runs a command with a kubeconfig whose current namespace is this one."""
         config = json.loads(constants.KUBECONFIG.read_text())
         config["contexts"][0]["context"]["namespace"] = self.name
         with tempfile.NamedTemporaryFile("w") as file:
@@ -128,12 +130,11 @@ class Namespace(contextlib.AbstractContextManager):
 
     def event(self, name, reason):
         selector = f"--field-selector=involvedObject.name={name},reason={reason}"
-        return wait_for(f"the Event {reason}", lambda: self.get("events", selector)["items"], 30)[
-            -1
-        ]
+        found = wait_for(f"the Event {reason}", lambda: self.get("events", selector)["items"], 30)
+        return found[-1]
 
     def metric(self, name, **labels):
-        """The sum over all core pods, read as Prometheus would."""
+        """Scrapes every core pod, and returns the sum of the samples that have these labels."""
         wanted, total = [f'{key}="{value}"' for key, value in labels.items()], 0
         for pod in self.pods():
             path = f"/api/v1/namespaces/{self.name}/pods/{pod}:9400/proxy/metrics"

@@ -1,20 +1,27 @@
-"""`python -m testbed.cluster up`, `down`, or `prepare` to only install Debian's packages."""
+"""Starts or removes the test cluster, or builds one of its images ahead of time."""
 
 import argparse
 import sys
 
-from testbed.cluster import lifecycle, machine
+from testbed.cluster import images, lifecycle
 from testbed.cluster.shell import ClusterError
+from testbed.release import ReleaseMissingError
 
-parser = argparse.ArgumentParser(prog="python -m testbed.cluster")
-parser.add_argument("action", choices=["up", "down", "prepare"])
+
+def _up():
+    lifecycle.up()
+    print("ready: export KUBECONFIG=$PWD/.cluster/kubeconfig PATH=$PWD/.cluster/bin:$PATH")
+
+
+ACTIONS = {
+    "up": _up,
+    "down": lifecycle.down,
+    "build-image": images.build,
+    "build-release-images": images.build_release,
+}
+parser = argparse.ArgumentParser(prog="python -m testbed.cluster", description=__doc__)
+parser.add_argument("action", choices=ACTIONS)
 try:
-    if (action := parser.parse_args().action) == "prepare":
-        machine.prepare()
-    elif action == "up":
-        lifecycle.up()
-        print("ready: export KUBECONFIG=$PWD/.cluster/kubeconfig PATH=$PWD/.cluster/bin:$PATH")
-    else:
-        lifecycle.down()
-except ClusterError as error:
+    ACTIONS[parser.parse_args().action]()
+except (ClusterError, ReleaseMissingError) as error:
     sys.exit(str(error))

@@ -1,4 +1,7 @@
-"""Each node's cgroups: children of the caller's own, so that the caller's limits keep holding."""
+"""Creates and removes each node's cgroups.
+
+They are children of the caller's cgroups, so the caller's limits also apply to the nodes.
+"""
 
 import os
 from pathlib import Path
@@ -10,7 +13,7 @@ _ROOT = Path("/sys/fs/cgroup")
 
 
 def own():
-    """The caller's cgroup in each version 1 hierarchy, by the hierarchy's controllers."""
+    """Returns the caller's cgroup in each version 1 hierarchy, by the hierarchy's controllers."""
     lines = (line.split(":", 2) for line in Path("/proc/self/cgroup").read_text().splitlines())
     return {
         controllers: _ROOT / controllers.removeprefix("name=") / path.lstrip("/")
@@ -21,8 +24,8 @@ def own():
 
 def create(name):
     groups = [parent / name for parent in own().values()]
-    with (STATE / "cgroups").open("a") as notes:
-        notes.writelines(f"{group}\n" for group in groups)
+    with (STATE / "cgroups").open("a") as listing:
+        listing.writelines(f"{group}\n" for group in groups)
     for group in groups:
         group.mkdir(exist_ok=True)
         for setting in ("cpuset.cpus", "cpuset.mems"):
@@ -31,16 +34,16 @@ def create(name):
     return groups
 
 
-def _removed(group):
+def _try_to_remove(group):
     try:
         for folder, _, _ in os.walk(group, topdown=False):
             Path(folder).rmdir()
-    except OSError:  # Its last processes are still dying.
+    except OSError:  # Its last processes have not ended yet.
         return False
     return True
 
 
 def remove_all():
-    notes = STATE / "cgroups"
-    for group in notes.read_text().splitlines() if notes.exists() else ():
-        wait_for(f"{group} to empty", lambda group=group: _removed(group), 60)
+    listing = STATE / "cgroups"
+    for group in listing.read_text().splitlines() if listing.exists() else ():
+        wait_for(f"{group} to empty", lambda group=group: _try_to_remove(group), 60)

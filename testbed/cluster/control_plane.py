@@ -1,12 +1,16 @@
-"""etcd, the API server, its controllers and DNS, all inside the fabric."""
+"""Starts etcd, the API server, the controller manager, the scheduler and CoreDNS.
+
+They run in the network namespace of the bridge. A relay lets the host reach the API server.
+"""
 
 import socket
 
 from testbed.cluster import credentials
 from testbed.cluster.constants import FABRIC, GATEWAY, SERVICES, STATE
 from testbed.cluster.credentials import PKI
+from testbed.cluster.daemons import start_daemon
 from testbed.cluster.network import inside
-from testbed.cluster.shell import kubectl, start_daemon, wait_for
+from testbed.cluster.shell import kubectl, wait_for
 
 
 def _start(program, *flags):
@@ -18,7 +22,7 @@ def free_port():
         return probe.getsockname()[1]
 
 
-def answers():
+def is_ready():
     return kubectl("get", "--raw=/readyz", "--request-timeout=5s", check=False).returncode == 0
 
 
@@ -51,7 +55,7 @@ def start(host_port):
     inner = f"UNIX-LISTEN:{relay},fork,backlog=128", f"TCP:{GATEWAY}:6443,nodelay"
     start_daemon("relay-inside", *inside(FABRIC), "socat", *inner)
     start_daemon("relay-outside", "socat", listen, f"UNIX-CONNECT:{relay}")
-    wait_for("the API server", answers)
+    wait_for("the API server", is_ready)
     admin = credentials.kubeconfig("admin")
     common = f"--kubeconfig={admin}", "--leader-elect=false", "--secure-port=0"
     accounts = f"--service-account-private-key-file={PKI}/accounts.key"

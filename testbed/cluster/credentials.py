@@ -1,4 +1,4 @@
-"""Certificates, tokens and kubeconfig files, made anew for each cluster."""
+"""Creates the certificates, tokens and kubeconfig files of a new cluster."""
 
 import base64
 import json

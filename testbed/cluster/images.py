@@ -1,77 +1,128 @@
-"""Builds the product's image from the Dockerfile, on a base made from Debian's packages."""
+"""Builds container images with buildah, on a base image that is made from Debian's packages.
 
+Images and their layers are cached outside the checkout.
+"""
+
+import contextlib
+import fcntl
 import shutil
 import ssl
 from pathlib import Path
 
-from testbed.cluster.constants import CHECKOUT
-from testbed.cluster.programs import CACHE
+from testbed import release
 from testbed.cluster.shell import run
+from testbed.paths import CACHE, CHECKOUT
 
 REPOSITORY = "localhost/coco-sfc"
 PAUSE = "localhost/pause:1"
+RELEASE = f"localhost/coco-sfc-release:{release.COMMIT[:7]}"
+RELEASE_PLUG_IN = f"localhost/coco-plug-in:{release.COMMIT[:7]}"
 _BASE = "localhost/coco-base:trixie"
 _BASE_PACKAGES = "python3,python3-venv,python-is-python3,ca-certificates,libstdc++6"
+_CA_BUNDLE = "/etc/ssl/certs/ca-certificates.crt"
+
+BUILDAH = (
+    "buildah",
+    f"--root={CACHE / 'images'}",
+    f"--runroot={CACHE / 'images-run'}",
+    "--storage-driver=overlay",
+    # Without this option the image store would stay mounted on the host.
+    "--storage-opt=overlay.skip_mount_home=true",
+)
 
 
-def _buildah(*arguments, **options):
-    storage = "--root", CACHE / "images", "--runroot", CACHE / "images-run"
-    # Without this option the store would stay mounted on the host.
-    overlay = "--storage-driver=overlay", "--storage-opt=overlay.skip_mount_home=true"
-    return run("buildah", *storage, *overlay, *arguments, **options)
+def buildah(*arguments, **options):
+    return run(*BUILDAH, *arguments, **options)
 
 
-def _from_scratch(name, source, target, *settings):
-    container = _buildah("from", "scratch").stdout.strip()
+@contextlib.contextmanager
+def container_of(image):
+    container = buildah("from", "--pull-never", image).stdout.strip()
     try:
-        _buildah("add", container, source, target)
-        _buildah("config", *settings, container)
-        _buildah("commit", container, name)
+        yield container
     finally:
-        _buildah("rm", container)
+        buildah("rm", container)
+
+
+def ca_bundle_volume():
+    """Returns the flag that makes pip in a container trust the certificates that the host does."""
+    return f"--volume={ssl.get_default_verify_paths().cafile or _CA_BUNDLE}:{_CA_BUNDLE}:ro"
+
+
+@contextlib.contextmanager
+def _lock(name):
+    """Makes a second process wait for a build that is under way, and not repeat it."""
+    CACHE.mkdir(parents=True, exist_ok=True)
+    with (CACHE / f"{name}.lock").open("w") as file:
+        fcntl.flock(file, fcntl.LOCK_EX)
+        yield
+
+
+def _build_from_scratch(name, source, target, *settings):
+    with container_of("scratch") as container:
+        buildah("add", container, source, target)
+        buildah("config", *settings, container)
+        buildah("commit", container, name)
 
 
 def _exists(name):
-    return _buildah("inspect", "--type=image", name, check=False).returncode == 0
+    return buildah("inspect", "--type=image", name, check=False).returncode == 0
 
 
 def export(name, archive):
     archive.unlink(missing_ok=True)
-    _buildah("push", "--disable-compression", name, f"docker-archive:{archive}:{name}")
+    buildah("push", "--disable-compression", name, f"docker-archive:{archive}:{name}")
 
 
 def push(name, target, verify=True):
-    _buildah("push", f"--tls-verify={str(verify).lower()}", name, f"docker://{target}")
+    buildah("push", f"--tls-verify={str(verify).lower()}", name, f"docker://{target}")
 
 
 def export_pause(archive):
     if not _exists(PAUSE):
         catatonit = Path(shutil.which("catatonit")).resolve()
-        _from_scratch(PAUSE, catatonit, "/pause", '--entrypoint=["/pause", "-P"]')
+        _build_from_scratch(PAUSE, catatonit, "/pause", '--entrypoint=["/pause", "-P"]')
     export(PAUSE, archive)
 
 
 def build_on(base, folder, name):
-    # pip must trust whatever this machine trusts.
-    bundle = "/etc/ssl/certs/ca-certificates.crt"
-    trusted = ssl.get_default_verify_paths().cafile or bundle
+    """Builds the folder's Dockerfile with `base` as its argument BASE."""
     flags = "--isolation=chroot", "--layers", "--pull-never", f"--build-arg=BASE={base}"
-    _buildah("build", *flags, f"--volume={trusted}:{bundle}:ro", "--tag", name, folder)
+    buildah("build", *flags, ca_bundle_volume(), "--tag", name, folder)
 
 
-def build():
-    """Returns the image's tag, which changes with its content."""
-    if not _exists(_BASE):
+def _build_base():
+    with _lock("base-image"):
+        if _exists(_BASE):
+            return
         print("building the base image", flush=True)
         archive = CACHE / "base.tar"
         run("mmdebstrap", "--variant=essential", f"--include={_BASE_PACKAGES}", "trixie", archive)
-        _from_scratch(_BASE, archive, "/", "--env=PATH=/usr/local/bin:/usr/bin:/usr/sbin")
+        _build_from_scratch(_BASE, archive, "/", "--env=PATH=/usr/local/bin:/usr/bin:/usr/sbin")
         archive.unlink()
+
+
+def build():
+    """Builds the working tree's image. Returns its tag, which changes with its content."""
+    _build_base()
     print("building the image from the Dockerfile", flush=True)
     build_on(_BASE, CHECKOUT, latest := f"{REPOSITORY}:latest")
-    tag = "id-" + _buildah("images", "--quiet", latest).stdout.strip()[:12]
-    _buildah("tag", latest, f"{REPOSITORY}:{tag}")
-    for name in _buildah("images", "--format={{.Name}}:{{.Tag}}").stdout.split():
+    tag = "id-" + buildah("images", "--quiet", latest).stdout.strip()[:12]
+    buildah("tag", latest, f"{REPOSITORY}:{tag}")
+    for name in buildah("images", "--format={{.Name}}:{{.Tag}}").stdout.split():
         if name.startswith(f"{REPOSITORY}:id-") and not name.endswith(tag):
-            _buildah("rmi", name, check=False)
+            buildah("rmi", name, check=False)
     return tag
+
+
+def build_release():
+    """Builds the last release's image, and its example plug-in on that, unless they are cached."""
+    _build_base()
+    with _lock("release-image"):
+        for base, folder, name in (
+            (_BASE, release.tree(), RELEASE),
+            (RELEASE, release.tree() / "examples/plugin", RELEASE_PLUG_IN),
+        ):
+            if not _exists(name):
+                print(f"building {name}", flush=True)
+                build_on(base, folder, name)

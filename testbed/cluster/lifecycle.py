@@ -4,11 +4,13 @@ import json
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 
+from testbed import release
 from testbed.cluster import (
     cgroups,
     constants,
     control_plane,
     credentials,
+    daemons,
     images,
     machine,
     network,
@@ -20,14 +22,14 @@ from testbed.cluster.constants import ACCESS, CHECKOUT, KUBECONFIG, STATE
 from testbed.cluster.shell import helm, kubectl
 
 
-def _link(paths, folder):
+def _link_programs(paths, folder):
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(parents=True)
     for name, path in paths.items():
         (folder / name).symlink_to(path)
 
 
-def _grant_access():
+def _copy_kubeconfig():
     KUBECONFIG.touch(mode=0o600)
     shutil.copyfile(credentials.kubeconfig("host"), KUBECONFIG)
 
@@ -42,18 +44,19 @@ def _nodes_ready():
 
 
 def _healthy():
-    if not (STATE / "started").exists() or not all(map(shell.daemon_pid, shell.daemons())):
+    running = all(map(daemons.daemon_pid, daemons.daemon_names()))
+    if not (running and (STATE / "started").exists()):
         return False
-    _grant_access()
+    _copy_kubeconfig()
     return _nodes_ready()
 
 
 def _start(paths):
     print("starting the cluster", flush=True)
-    _link(paths, STATE / "bin")
+    _link_programs(paths, STATE / "bin")
     host_port = control_plane.free_port()
     credentials.create(host_port)
-    _grant_access()
+    _copy_kubeconfig()
     images.export_pause(STATE / "pause.tar")
     network.create_fabric()
     control_plane.start(host_port)
@@ -67,13 +70,13 @@ def _ctr(name, *arguments):
     return node.execute(name, STATE / "bin/ctr", "-n", "k8s.io", "images", *arguments).stdout
 
 
-def _load(image):
+def _load_image(image):
     nodes = [
         name for name in map(constants.node_name, constants.NODES) if image not in _ctr(name, "ls")
     ]
     if not nodes:
         return
-    print("loading the image", flush=True)
+    print(f"loading {image} into the nodes", flush=True)
     archive = STATE / "image.tar"
     images.export(image, archive)
     with ThreadPoolExecutor() as pool:
@@ -81,8 +84,9 @@ def _load(image):
     archive.unlink()
 
 
-def _unload_others(image):
-    """The nodes keep images in memory."""
+def unload_other_images(tag):
+    """Keeps only the product's image with this tag, since the nodes hold their images in memory."""
+    image = f"{images.REPOSITORY}:{tag}"
     for name in map(constants.node_name, constants.NODES):
         digests = dict(line.split()[0:3:2] for line in _ctr(name, "ls").splitlines()[1:])
         kept = digests[image], digests[images.PAUSE]
@@ -93,13 +97,36 @@ def _unload_others(image):
 def load_plug_in(folder, tag):
     """Builds the folder's Dockerfile on the product's image, and returns the new image's name."""
     images.build_on(f"{images.REPOSITORY}:{tag}", folder, name := "localhost/coco-plug-in:test")
-    _load(name)
+    _load_image(name)
     return name
 
 
 def install(tag, *flags):
-    values = f"image.repository={images.REPOSITORY},image.tag={tag},image.pullPolicy=Never"
-    target = constants.RELEASE, CHECKOUT / "charts/coco", "--namespace", constants.NAMESPACE
+    """Installs or upgrades to the working tree's chart, with default values but for `flags`."""
+    _install_chart(CHECKOUT, f"{images.REPOSITORY}:{tag}", *flags)
+
+
+def install_release():
+    """Replaces the installation with a new one of the last release.
+
+    Returns the names of the release's image and of its example plug-in's, which are both loaded.
+    """
+    images.build_release()
+    for image in (images.RELEASE, images.RELEASE_PLUG_IN):
+        _load_image(image)
+    # Helm leaves the CRDs, the key and the Lease behind, and the release is to make its own.
+    own = "--namespace", constants.NAMESPACE
+    helm("uninstall", constants.RELEASE, *own, "--wait", "--cascade=foreground")
+    kubectl("delete", "-f", CHECKOUT / "crds")
+    kubectl("delete", *own, "secret/coco-key", "lease/coco-leader", "--ignore-not-found")
+    _install_chart(release.tree(), images.RELEASE)
+    return images.RELEASE, images.RELEASE_PLUG_IN
+
+
+def _install_chart(tree, image, *flags):
+    repository, tag = image.split(":")
+    values = f"image.repository={repository},image.tag={tag},image.pullPolicy=Never"
+    target = constants.RELEASE, tree / "charts/coco", "--namespace", constants.NAMESPACE
     options = "--create-namespace", "--wait", "--timeout=3m", "--reset-values", "--force-conflicts"
     helm("upgrade", "--install", *target, *options, "--set", values, *flags)
 
@@ -108,7 +135,7 @@ def up():
     """Reuses a healthy cluster and replaces a dead one. Returns the image's tag."""
     machine.prepare()
     paths = programs.build()
-    _link({name: paths[name] for name in ("kubectl", "helm")}, ACCESS / "bin")
+    _link_programs({name: paths[name] for name in ("kubectl", "helm")}, ACCESS / "bin")
     tag = images.build()
     if not _healthy():
         _stop()
@@ -117,16 +144,16 @@ def up():
         except BaseException:
             _stop(keep_logs=True)
             raise
-    _load(f"{images.REPOSITORY}:{tag}")
+    _load_image(f"{images.REPOSITORY}:{tag}")
     print("installing the chart", flush=True)
     install(tag)
-    _unload_others(f"{images.REPOSITORY}:{tag}")
+    unload_other_images(tag)
     return tag
 
 
 def _stop(keep_logs=False):
-    for name in shell.daemons():
-        shell.stop_daemon(name)
+    for name in daemons.daemon_names():
+        daemons.stop_daemon(name)
     cgroups.remove_all()
     network.remove_all()
     for path in list(STATE.glob("*")):

@@ -1,4 +1,7 @@
-"""What the machine must have to host the cluster, and installing the part that Debian packages."""
+"""Checks that this machine can host the cluster, and installs the Debian packages that it needs.
+
+Only the standard library is used, so that this can run before anything else is installed.
+"""
 
 import os
 import re
@@ -17,12 +20,12 @@ PACKAGES = """
 _GO = (1, 26, 6)
 
 
-def obstacle():
-    """Why this machine cannot host the cluster; None if it can."""
+def unmet_requirement():
+    """Returns the reason why this machine cannot host the cluster, or None if it can."""
     if sys.platform != "linux" or os.geteuid() != 0:
         return "it needs root on Linux, for network namespaces and cgroups"
     if not {0, 1} <= os.sched_getaffinity(0):
-        return "it needs CPUs 0 and 1: one that a kubelet reserves, and one to hand out"
+        return "it needs CPUs 0 and 1: one that a kubelet reserves, and one for pods"
     if not Path("/sys/fs/cgroup/cpuset/cpuset.cpus").exists():
         return "it needs cgroup v1 with the cpuset controller; use `make kind` on this machine"
     if not shutil.which("apt-get"):
@@ -32,18 +35,25 @@ def obstacle():
     if not found or tuple(map(int, found[1].split("."))) < _GO:
         return f"it needs Go {'.'.join(map(str, _GO))} or later to build Kubernetes"
     if run("unshare", "--net", "--mount", "--pid", "--fork", "true", check=False).returncode:
-        return "it may not make namespaces here; a container must be privileged for that"
+        return "it needs to create namespaces, which a container may do only if it is privileged"
     return None
 
 
 def prepare():
-    if reason := obstacle():
+    if reason := unmet_requirement():
         raise ClusterError(f"this machine cannot host the test cluster: {reason}")
     query = run("dpkg-query", "-W", "-f=${Package} ${db:Status-Status}\n", check=False).stdout
     installed = {line.split()[0] for line in query.splitlines() if line.endswith(" installed")}
     if missing := sorted(set(PACKAGES.split()) - installed):
         print(f"installing {' '.join(missing)}", flush=True)
-        # One unreachable source must not stop packages that another has.
+        # The update fails if any source is unreachable, though the others may have the packages.
         subprocess.run(["apt-get", "update", "-qq"], check=False)
         quiet = {**os.environ, "DEBIAN_FRONTEND": "noninteractive"}
         run("apt-get", "install", "-y", "-qq", "--no-install-recommends", *missing, env=quiet)
+
+
+if __name__ == "__main__":
+    try:
+        prepare()
+    except ClusterError as error:
+        sys.exit(str(error))

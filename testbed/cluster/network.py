@@ -1,4 +1,7 @@
-"""The fabric, and the network namespaces on it. The host's own network is never touched."""
+"""Creates the cluster's network: a bridge, and a network namespace for each node and test host.
+
+The bridge has a namespace of its own, the fabric, so the host's network is never changed.
+"""
 
 from testbed.cluster import constants
 from testbed.cluster.constants import FABRIC, STATE
@@ -10,7 +13,7 @@ def ip(namespace, *commands):
 
 
 def inside(namespace):
-    """The words that run a command in a namespace."""
+    """Returns the prefix that runs a command in a network namespace."""
     return "nsenter", f"--net=/run/netns/{namespace}"
 
 
@@ -21,11 +24,11 @@ def _create(namespace):
     ip(namespace, "link set lo up")
 
 
-def _pod_routes(but=None):
+def _pod_routes(except_for=None):
     return [
         f"route add {constants.pod_network(node)} via {constants.node_address(node)}"
         for node in constants.NODES
-        if node != but
+        if node != except_for
     ]
 
 
@@ -53,13 +56,13 @@ def _attach(namespace, address):
 def create_node(number):
     name = constants.node_name(number)
     _attach(name, constants.node_address(number))
-    # The fabric forwards nothing. The default route is there for kube-proxy's addresses.
-    ip(name, *_pod_routes(but=number), f"route add default via {constants.GATEWAY}")
+    # Nothing is reached through the default route, but Service addresses need some route to match.
+    ip(name, *_pod_routes(except_for=number), f"route add default via {constants.GATEWAY}")
     run(*inside(name), "sysctl", "-qw", "net.ipv4.ip_forward=1")
 
 
 def create_host(name, address, through=1):
-    """A test host, which reaches Services through one node."""
+    """Creates a test host, which reaches Services through the node with the number `through`."""
     _attach(name, address)
     ip(
         name,
@@ -69,14 +72,14 @@ def create_host(name, address, through=1):
 
 
 def remove(namespace):
-    note = STATE / "namespaces" / namespace
-    # The kernel takes its time over a namespace, and the port's name may be needed again at once.
-    if port := note.read_text():
+    record = STATE / "namespaces" / namespace
+    # The kernel deletes a namespace's interfaces late, and the next test may need this one's name.
+    if port := record.read_text():
         run("ip", "-n", FABRIC, "link", "delete", port, check=False)
     run("ip", "netns", "delete", namespace, check=False)
-    note.unlink()
+    record.unlink()
 
 
 def remove_all():
-    for note in list((STATE / "namespaces").glob("*")):
-        remove(note.name)
+    for record in list((STATE / "namespaces").glob("*")):
+        remove(record.name)

@@ -1,4 +1,7 @@
-"""A node: containerd, a kubelet and kube-proxy, in namespaces that end with one process."""
+"""Runs a node: containerd, a kubelet and kube-proxy, in Linux namespaces of their own.
+
+Killing the node's first process ends all the others.
+"""
 
 import contextlib
 import json
@@ -8,8 +11,9 @@ import yaml
 
 from testbed.cluster import cgroups, constants, credentials, network
 from testbed.cluster.constants import CHECKOUT, STATE
+from testbed.cluster.daemons import daemon_pid, start_daemon
 from testbed.cluster.images import PAUSE
-from testbed.cluster.shell import daemon_pid, run, start_daemon
+from testbed.cluster.shell import run
 
 _CONTAINERD = """
 version = 3
@@ -26,11 +30,11 @@ conf_dir = "{folder}/cni"
 """
 
 
-def _kubelet(number):
+def _kubelet_config(number):
     kind = yaml.safe_load((CHECKOUT / "kind-config.yaml").read_text())
     patches = map(yaml.safe_load, kind["nodes"][0]["kubeadmConfigPatches"])
     (shipped,) = (patch for patch in patches if patch["kind"] == "KubeletConfiguration")
-    # Neighbouring nodes hand out different CPUs.
+    # Every second node reserves the other CPU, so that core pods are spread over both.
     alternate = {"reservedSystemCPUs": "1"} if number % 2 == 0 else {}
     return {
         "apiVersion": "kubelet.config.k8s.io/v1beta1",
@@ -49,13 +53,14 @@ def _kubelet(number):
         "volumePluginDir": "/var/lib/volume-plugins",
         "evictionHard": {"memory.available": "0%", "nodefs.available": "0%"},
         "imageGCHighThresholdPercent": 100,
-        # A test pulls the loaded image from a registry too, after which it would count as private.
+        # One test also pulls the loaded image from a registry. Without this setting, the kubelet
+        # would from then on ask other pods for credentials to use it.
         "imagePullCredentialsVerificationPolicy": "NeverVerify",
     }
 
 
-def _proxy():
-    # Zeros leave the host's conntrack settings alone.
+def _proxy_config():
+    # With these zeros, kube-proxy does not change the host's conntrack settings.
     timeouts = {"tcpEstablishedTimeout": "0s", "tcpCloseWaitTimeout": "0s"}
     return {
         "apiVersion": "kubeproxy.config.k8s.io/v1alpha1",
@@ -67,7 +72,7 @@ def _proxy():
     }
 
 
-def _cni(number):
+def _cni_config(number):
     ipam = {"type": "host-local", "subnet": constants.pod_network(number)}
     plugin = {"type": "ptp", "ipam": ipam | {"routes": [{"dst": "0.0.0.0/0"}]}}
     return {"cniVersion": "1.0.0", "name": "pods", "plugins": [plugin]}
@@ -79,9 +84,9 @@ def start(number):
     (folder / "cni").mkdir(parents=True)
     (folder / "containerd.toml").write_text(_CONTAINERD.format(pause=PAUSE, folder=folder))
     files = {
-        "kubelet.json": _kubelet(number),
-        "proxy.json": _proxy(),
-        "cni/pods.conflist": _cni(number),
+        "kubelet.json": _kubelet_config(number),
+        "proxy.json": _proxy_config(),
+        "cni/pods.conflist": _cni_config(number),
     }
     for file, content in files.items():
         (folder / file).write_text(json.dumps(content))
@@ -100,6 +105,7 @@ def start(number):
 
 @contextlib.contextmanager
 def unplugged(name):
+    """Takes the node's link to the bridge down while the block runs."""
     port = (STATE / "namespaces" / name).read_text()
     network.ip(constants.FABRIC, f"link set {port} down")
     try:
@@ -109,7 +115,7 @@ def unplugged(name):
 
 
 def signal_container(pod, signal):
-    """Sends it to the first process of the pod's container, from outside the pod."""
+    """Sends a signal to the first process of the pod's container, from outside the pod."""
     container = pod["status"]["containerStatuses"][0]["containerID"].rpartition("/")[2]
     command = STATE / "bin/ctr", "-n", "k8s.io", "tasks", "kill", "-s", signal, container
     execute(pod["spec"]["nodeName"], *command)

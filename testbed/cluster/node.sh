@@ -1,5 +1,5 @@
 #!/bin/sh
-# The inside of a node, run in its own namespaces.
+# Sets up a node's file systems and starts its programs. It runs in the node's own namespaces.
 # Arguments: its name, its address, its folder of settings, then the cgroup hierarchies.
 set -eu
 name=$1 address=$2 settings=$3
@@ -19,7 +19,8 @@ for folder in /run /var/lib /var/log; do
   mount -t tmpfs -o mode=755 private "$folder"
 done
 
-# A kubelet insists on these kernel settings, which belong to the whole host. It is shown files.
+# The kubelet requires these kernel settings, but they apply to the whole host. So the node sees
+# ordinary files with the required values in their place.
 for setting in vm/overcommit_memory=1 vm/panic_on_oom=0 kernel/panic=10 kernel/panic_on_oops=1 \
   kernel/keys/root_maxkeys=1000000 kernel/keys/root_maxbytes=25000000; do
   file=$(mktemp -p /run)

@@ -9,11 +9,13 @@ import hashlib
 import os
 import subprocess
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
+from testbed.paths import CACHE
+
 TOOLS = Path(__file__).parent / "tools"
-CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "coco-sfc"
 KUBERNETES_VERSION = "v1.37.2"
 
 
@@ -66,10 +68,10 @@ MODULES = (
 
 
 def _compile(module: Module, name: str, target: Path) -> None:
-    print(f"building {name} ...", end=" ", flush=True)
+    print(f"building {name}", flush=True)
     started = time.monotonic()
     partial = target.with_suffix(".partial")
-    # Without inlining and debug data, and with a lazy collector, a cold build is far shorter.
+    # Without inlining and debug data, and with less garbage collection, a build is much faster.
     command = ["go", "build", "-buildvcs=false", "-gcflags=all=-l -dwarf=false"]
     command += [f"-tags={module.tags}", f"-ldflags=-s -w {module.ldflags}"]
     subprocess.run(
@@ -79,22 +81,27 @@ def _compile(module: Module, name: str, target: Path) -> None:
         check=True,
     )
     partial.rename(target)
-    print(f"{time.monotonic() - started:.0f} s", flush=True)
+    print(f"built {name} in {time.monotonic() - started:.0f} s", flush=True)
+
+
+def _build_module(module: Module) -> dict[str, Path]:
+    module.folder.mkdir(parents=True, exist_ok=True)
+    paths = {name: module.folder / name for name in module.programs}
+    for name, path in paths.items():
+        if not path.exists():
+            _compile(module, name, path)
+    return paths
 
 
 def build() -> dict[str, Path]:
     """Returns every program's path, after building those that the cache lacks."""
     CACHE.mkdir(parents=True, exist_ok=True)
-    paths = {}
     with (CACHE / "programs.lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
-        for module in MODULES:
-            module.folder.mkdir(parents=True, exist_ok=True)
-            for name in module.programs:
-                paths[name] = module.folder / name
-                if not paths[name].exists():
-                    _compile(module, name, paths[name])
-    return paths
+        # Two modules are built at a time, so that one compiles while the other downloads or links.
+        with ThreadPoolExecutor(2) as pool:
+            built = list(pool.map(_build_module, MODULES))
+    return {name: path for paths in built for name, path in paths.items()}
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from tests.e2e.support.hosts import Hosts
 @pytest.fixture(scope="session", autouse=True)
 def image_tag(request):
     """Builds the image from the Dockerfile, and installs the chart in a running cluster."""
-    if reason := machine.obstacle():
+    if reason := machine.unmet_requirement():
         stop = pytest.fail if os.environ.get("CI") else pytest.skip
         stop(f"this machine cannot host the test cluster: {reason}")
     with request.config.pluginmanager.get_plugin("capturemanager").global_and_fixture_disabled():

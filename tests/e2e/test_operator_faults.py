@@ -12,10 +12,11 @@ from pathlib import Path
 import pytest
 
 from testbed.cluster import constants, control_plane, credentials, images, lifecycle, network, node
-from testbed.cluster.shell import helm, kubectl, run, stop_daemon, wait_for
+from testbed.cluster.daemons import stop_daemon
+from testbed.cluster.shell import helm, kubectl, run, wait_for
 from testbed.manifests import chain
 from testbed.namespace import (
-    MADE,
+    MANAGED_KINDS,
     Namespace,
     leader,
     lease,
@@ -110,7 +111,7 @@ def test_the_api_server_restarts(space, hosts, note):
         wait_for("the leader to give up its Lease", lambda: not leads(address))
     finally:
         control_plane.start_api_server()
-        wait_for("the API server", control_plane.answers)
+        wait_for("the API server", control_plane.is_ready)
     note("API server restarts: an edit takes effect", edit(space, "allow"))
     assert_intact(hosts.transfer(23))
     assert (space.pods(), pings.end()[0]) == (pods, 0)
@@ -233,14 +234,14 @@ def test_nothing_hangs_with_the_operator_down(space, hosts, image_tag, note):
         note("chart uninstalled, operator down: gone", time.monotonic() - started)
         assert (space.pods(), pings.end()[0]) == (pods, 0)
         space.kubectl("delete", "chains", "--all", "--timeout=20s")
-        wait_for("everything to go", lambda: not space.items(MADE))
+        wait_for("everything to go", lambda: not space.items(MANAGED_KINDS))
     finally:
         lifecycle.install(image_tag)
 
 
 def test_twenty_rounds_leak_nothing(space):
     def settle():
-        wait_for("everything to go", lambda: not space.items(MADE))
+        wait_for("everything to go", lambda: not space.items(MANAGED_KINDS))
         wait_for("its series to go", lambda: not any(space.name in s for s in operator_metrics()))
         return operator_metrics()
 
