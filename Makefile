@@ -6,7 +6,7 @@ KIND_CLUSTER ?= coco
 BENCH ?= costs chain consolidation model nftables pod scheduler handover push_aside replay \
   evaluation placement control_plane
 
-.PHONY: demo test lint test-cluster cluster cluster-down kind release bench crds lock
+.PHONY: demo test lint test-image test-cluster cluster cluster-down kind release bench crds lock
 
 demo: $(INSTALLED)
 	$(BIN)/coco demo
@@ -20,6 +20,10 @@ lint: $(INSTALLED)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+test-image: $(INSTALLED)
+	$(BIN)/python -m testbed.cluster.image_tests tests/operator/placement tests/elements \
+	  --numprocesses auto --dist worksteal -p no:cacheprovider
 
 test-cluster: $(INSTALLED)
 	$(BIN)/pytest tests/e2e -m 'not soak' -v --maxfail=3 -o timeout_func_only=true
