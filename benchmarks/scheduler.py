@@ -37,7 +37,7 @@ def main():
         "scheduler",
         [
             result("cost of one element over the other's", ratio, "ratio"),
-            result("departure from the rule's share, most", error, "fraction", "<= 0.1"),
+            result("deviation from the rule's share, most", error, "fraction", "<= 0.1"),
             result("scheduler's part of a saturated core", cost, "fraction", "< 0.02"),
         ],
     )

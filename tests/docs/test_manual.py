@@ -78,10 +78,10 @@ def test_links_and_paths_lead_somewhere(path):
         titles = re.findall(r"(?m)^#+ (.*)", target)
         anchors = {re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles}
         assert anchor in {"", *anchors}, name
-    folders = "coco|coco_elements|operator|charts|examples|tests|tools"
+    folders = "coco|coco_elements|operator|benchmarks|charts|examples|testbed|tests|tools"
     for name in re.findall(rf"`((?:{folders})/[\w./-]*)`", text):
         assert any((CHECKOUT / root / name).exists() for root in ("", "operator", "elements")), name
-    assert path.name == "README.md" or f"(docs/{path.name})" in PAGES[0].read_text()
+    assert path.name == "README.md" or f"({path.relative_to(CHECKOUT)})" in PAGES[0].read_text()
 
 
 def test_each_make_target_exists():

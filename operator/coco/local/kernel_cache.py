@@ -13,7 +13,7 @@ from coco_elements import kernel_folder
 from coco_elements.protocol.plan import digest
 from coco_elements.registry import plugins
 
-# Each compiler needs about 300 MB, and with more than four the largest kernel sets the pace.
+# Each compiler needs about 300 MB. More than four would only wait for the largest kernel.
 _MOST_COMPILERS = 4
 _POLL_SECONDS = 0.2
 
