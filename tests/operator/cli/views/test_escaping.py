@@ -20,9 +20,9 @@ def test_in_logs():
 
 
 def test_in_pictures():
-    route = chain_graph.Route(NASTY, [[chain_graph.Stop(NASTY, NASTY)]])
+    route = chain_graph.Route(NASTY, [[chain_graph.ReplicaBox(NASTY, NASTY)]])
     tree = ElementTree.fromstring(
-        chain_graph.draw(NASTY, [chain_graph.Lane(NASTY, NASTY)], [route])
+        chain_graph.draw(NASTY, [chain_graph.CoreRow(NASTY, NASTY)], [route])
     )
     assert {node.tag.rpartition("}")[2] for node in tree.iter()} == {
         "svg", "title", "rect", "text", "g",

@@ -14,6 +14,6 @@ def test_a_chain_that_triggers_a_bug_while_it_is_read_stalls_only_itself(monkeyp
     listed = {name: chain(name) for name in ("bad", "good")}
     for name, item in listed.items():
         item["metadata"] |= {"uid": name, "generation": 1, "creationTimestamp": ""}
-    found = chains.Requests({CHAINS: listed, PROFILES: {}}, Options(image="i")).read()
+    found = chains.ChainReader({CHAINS: listed, PROFILES: {}}, Options(image="i")).read()
     assert [problem.reason for problem in found["bad"].problems] == ["PlacementFailed"]
     assert found["good"].chain
