@@ -79,7 +79,8 @@ def test_links_and_paths_lead_somewhere(path):
         anchors = {re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles}
         assert anchor in {"", *anchors}, name
     folders = "coco|coco_elements|operator|benchmarks|charts|examples|testbed|tests|tools"
-    for name in re.findall(rf"`((?:{folders})/[\w./-]*)`", text):
+    # A benchmark makes benchmarks/out when it runs, so a checkout does not have that folder.
+    for name in re.findall(rf"`(?!benchmarks/out/)((?:{folders})/[\w./-]*)`", text):
         assert any((CHECKOUT / root / name).exists() for root in ("", "operator", "elements")), name
     assert path.name == "README.md" or f"({path.relative_to(CHECKOUT)})" in PAGES[0].read_text()
 
