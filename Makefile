@@ -21,9 +21,12 @@ lint: $(INSTALLED)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# The image's kernels check no bounds, so the test that they do is left out.
+IN_IMAGE := $(BIN)/python -m testbed.cluster.image_tests tests/operator/placement tests/elements \
+  -p no:cacheprovider --deselect tests/elements/test_fuzz.py::test_bounds_are_being_checked
 test-image: $(INSTALLED)
-	$(BIN)/python -m testbed.cluster.image_tests tests/operator/placement tests/elements \
-	  --numprocesses auto --dist worksteal -p no:cacheprovider
+	$(IN_IMAGE) -m 'not exclusive' --numprocesses auto --dist worksteal
+	$(IN_IMAGE) -m exclusive
 
 test-cluster: $(INSTALLED)
 	$(BIN)/pytest tests/e2e -m 'not soak' -v --maxfail=3 -o timeout_func_only=true

@@ -15,6 +15,7 @@ import re
 import runpy
 import tomllib
 import typing
+import warnings
 from functools import cache
 from unittest import mock
 
@@ -175,7 +176,12 @@ def _parser_of(module):
         raise _ParserFoundError(parser)
 
     try:
-        with mock.patch.object(argparse.ArgumentParser, "parse_known_args", stop):
+        with (
+            mock.patch.object(argparse.ArgumentParser, "parse_known_args", stop),
+            warnings.catch_warnings(),
+        ):
+            # Another test may have imported the module, which does no harm here.
+            warnings.filterwarnings("ignore", ".* found in sys.modules", RuntimeWarning)
             runpy.run_module(module, run_name="__main__")
     except _ParserFoundError as found:
         return found.args[0]
