@@ -146,16 +146,17 @@ class CoreGroup(contextlib.AbstractContextManager):
     def running(self):
         return [core for core in self.cores.values() if core.process.poll() is None]
 
-    def push(self, *chains, only=None):
+    def push(self, *chains, only=None, pods=None):
         peers = {n: Peer(host="127.0.0.1", port=c.ports["link"]) for n, c in self.cores.items()}
         for name in only or [core.name for core in self.running()]:
             mine = tuple(c for c in chains if any(name in r.cores for r in c.routes))
             plan = CorePlan(core=name, chains=mine, peers=peers)
-            push = Push(plan=plan, configs={e.config: _CONFIGS[e.config] for e in plan.elements})
+            configs = {e.config: _CONFIGS[e.config] for e in plan.elements}
+            push = Push(plan=plan, configs=configs, pods=pods)
             self[name].request("PUT", "/plan", push.model_dump_json().encode())
 
-    def run(self, chain_route, name="c"):
-        self.push(ChainPlan(name=name, route=chain_route))
+    def run(self, chain_route, name="c", pods=None):
+        self.push(ChainPlan(name=name, route=chain_route), pods=pods)
         until(lambda: all(all(core.report().links.values()) for core in self.running()))
 
     def chains(self, name="c"):

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
@@ -35,6 +36,7 @@ class StageCounters:
 class Port(ABC, Generic[P]):
     """One end of a chain. It counts every frame that it receives, sends or drops in `counters`."""
 
+    backward = False  # it is the egress, so what it receives goes backward
     readable = False  # `receive` may have something
     unsent = 0  # frames that `send` has accepted and that still wait for the socket
     exhausted = False  # nothing more will ever come
@@ -45,6 +47,16 @@ class Port(ABC, Generic[P]):
         self.plan = plan
         self.counters = counters
         self.parser = parser
+        # The port calls this when `receive` has something that did not come from its socket.
+        self.wake: Callable[[], None] = lambda: None
+
+    @property
+    def held(self) -> int:
+        """How many frames it has received and not yet returned from `receive`."""
+        return 0
+
+    def expire(self, now: float) -> None:
+        """Drops the frames that it has held for too long. It is called once a second."""
 
     def configure(self, plan: P, buckets: list[int]) -> None:
         """Applies new settings. `buckets` are the ones that this core owns."""

@@ -52,7 +52,8 @@ class _PacketSocket(BatchSocket):
         return int(struct.unpack("II", self._socket.getsockopt(_SOL_PACKET, _STATISTICS, 8))[1])
 
     def send(self, data: Bytes, starts: Int64s) -> int:
-        return self._send(data, starts, struct.pack("=HHi", self.family, 0, self.index), 0)
+        name = struct.pack("=HHi", self.family, 0, self.index)
+        return self._send(data, starts, self._only(name), 0)
 
 
 @kernel

@@ -1,12 +1,15 @@
 """The plan: which stages of which chains a core runs. The operator writes it, and cores read it."""
 
 import hashlib
+from collections.abc import Mapping, Sequence
 from functools import cached_property
+from ipaddress import IPv4Address, IPv6Address
 from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, IPvAnyNetwork, model_validator
 from pydantic.alias_generators import to_camel
 
+from coco_elements.protocol.pod_tunnel import KEY_PATTERN
 from coco_elements.protocol.versions import VERSION, Version
 
 # Flows are hashed into this many buckets, and each replica of a stage owns some of them.
@@ -18,6 +21,7 @@ MOST_CPUS, PORTS_PER_ENGINE = 8, 2
 # Carries the leader's term. A core refuses a request with a lower term than it has already seen.
 TERM_HEADER = "Coco-Term"
 VXLAN_PORT, GPE_PORT = 4789, 4790
+MOST_PODS = 4096  # attached to one chain
 # No element name has a colon, so the ports' stage names cannot collide with one.
 INGRESS = ":ingress"
 EGRESS = ":egress"
@@ -77,6 +81,16 @@ class NshPlan(TunnelPlan):
     pass_oam: bool = False
 
 
+class PodsPlan(Wire):
+    """A port with a tunnel to each attached pod. The pods are sent apart from the plan."""
+
+    kind: Literal["pods"] = "pods"
+    listen_port: int = Field(default=0, ge=0, le=65535)
+    mtu: int = Field(default=1450, ge=576, le=65000)
+    gateway: bool = False  # the chain's egress is another kind of port
+    next_hop: IPv4Address | None = None  # on that port's network
+
+
 class InterfacePlan(Wire):
     kind: Literal["interface"] = "interface"
     name: str
@@ -104,7 +118,9 @@ class PcapPlan(Wire):
     link_type: int = 1  # of the file that it writes
 
 
-PortPlan = VxlanPlan | NshPlan | InterfacePlan | GeneratorPlan | PcapPlan
+# The ports that listen on UDP, behind a Service.
+UdpPlan = TunnelPlan | PodsPlan
+PortPlan = VxlanPlan | NshPlan | PodsPlan | InterfacePlan | GeneratorPlan | PcapPlan
 Work = Annotated[ElementPlan | PortPlan, Field(discriminator="kind")]
 
 
@@ -218,8 +234,29 @@ class CorePlan(Wire):
         }
 
 
+class AttachedPod(Wire):
+    """A pod whose traffic a chain accepts."""
+
+    name: str
+    address: IPv4Address  # which is also that of its end of the tunnel
+    ipv6_address: IPv6Address | None = None
+    key: str = Field(pattern=f"^{KEY_PATTERN}$")
+
+    @property
+    def addresses(self) -> tuple[IPv4Address | IPv6Address, ...]:
+        return (self.address, self.ipv6_address) if self.ipv6_address else (self.address,)
+
+
+def pods_digest(pods: Mapping[str, Sequence[AttachedPod]]) -> str | None:
+    """Identifies the pods of a core's chains. A pod's key changes with its name and addresses."""
+    keys = [f"{chain} {pod.key}" for chain in sorted(pods) for pod in pods[chain]]
+    return digest("\n".join(keys)) if keys else None
+
+
 class Push(Wire):
     """A plan, with the configs that the core does not hold yet, by digest."""
 
     plan: CorePlan
     configs: dict[str, str] = {}
+    # By chain. None keeps the pods that the core has.
+    pods: dict[str, tuple[AttachedPod, ...]] | None = None

@@ -67,6 +67,7 @@ class CoreReport(Wire):
     capacity: float = 1  # the fraction of a CPU that it is throttled to
     plan: str | None = None  # the digest of the plan that it runs
     configs: tuple[str, ...] = ()
+    pods: str | None = None  # the digest of its chains' attached pods
     links: dict[str, bool] = {}  # peer -> connected
     chains: dict[str, ChainReport] = {}
     kernels_compiled: int = 0  # at start, because the cache lacked them

@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 
 from coco_elements import features
 from coco_elements.factory import Built
+from coco_elements.ports.pods.table import NO_PODS, PodTable
 from coco_elements.protocol.plan import CorePlan, ElementPlan
 from coco_elements.protocol.report import CoreReport
 from coco_elements.runtime.admin.records import RecordWriter
@@ -57,6 +58,7 @@ class Engine:
         self.records = records
         self.plan: CorePlan | None = None
         self.needed_at = -math.inf  # when the operator last sent a request
+        self._pods_digest: str | None = None
         self._serve_until = 0.0
         self._listener = Listener(links, name, token, self.context.poller, self)
         self._chains: dict[str, Chain] = {}
@@ -132,8 +134,14 @@ class Engine:
                 pause = min(pause, _RETRY_SECONDS)
         self._close()
 
-    def apply(self, plan: CorePlan, elements: Mapping[ElementPlan, Built]) -> None:
-        """Switches to a new plan, whose elements have been built already."""
+    def apply(
+        self,
+        plan: CorePlan,
+        elements: Mapping[ElementPlan, Built],
+        pods: Mapping[str, PodTable],
+        pods_digest: str | None,
+    ) -> None:
+        """Switches to a new plan, whose elements and tables of pods have been built already."""
         now, context = time.monotonic(), self.context
         context.elements = dict(elements)
         wanted = {chain.name for chain in plan.chains}
@@ -141,7 +149,12 @@ class Engine:
             if name not in wanted and chain.active:
                 chain.leave(now)
         for chain_plan in plan.chains:
-            self._chain(chain_plan.name).apply_plan(chain_plan, now)
+            chain = self._chain(chain_plan.name)
+            chain.set_pods(pods.get(chain.name, NO_PODS))
+            chain.apply_plan(chain_plan, now)
+        # The records of the flows that have just ended still got the names of their pods.
+        self.records.pod_names = {chain: table.names for chain, table in pods.items()}
+        self._pods_digest = pods_digest
         routes = [route for chain in plan.chains for route in chain.routes]
         context.update_links(
             {core for r in routes for core in r.cores} - {context.name}, plan.peers
@@ -162,6 +175,7 @@ class Engine:
             capacity=self._throttle.capacity,
             plan=self.plan.digest if self.plan else None,
             configs=tuple(sorted({element.config for element in self.context.elements})),
+            pods=self._pods_digest,
             links={peer: link.connected for peer, link in self.context.links.items()},
             chains={name: chain.report() for name, chain in self._chains.items()},
             kernels_compiled=jit.compiled_count(),
@@ -228,6 +242,8 @@ class Engine:
                     retire(element, name, flows)
         for name, chain in list(self._chains.items()):
             chain.hot_buckets.decay()
+            for reader in chain.readers.values():
+                reader.port.expire(now)
             if not chain.active and now - chain.idle_since > _KEEP_COUNTERS_SECONDS:
                 del self._chains[name]
             elif chain.has_broken_ports:

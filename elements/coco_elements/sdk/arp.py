@@ -11,13 +11,12 @@ import time
 import zlib
 from collections import defaultdict
 from collections.abc import Container
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from coco_elements.sdk.batch import Batch, Packets
-from coco_elements.sdk.element import Element
 from coco_elements.sdk.headers import ARP, any_flagged, frame_of
 from coco_elements.sdk.jit import Bytes, Int64s, inline, kernel, records
 from coco_elements.sdk.octets import get48
@@ -74,13 +73,19 @@ def _resolve(table: Neighbours, own: int, now: float, next_hops: _NextHops) -> t
     return waiting, count
 
 
+class _Holder(Protocol):
+    """An element, or anything else that holds packets until a reply comes."""
+
+    def release(self) -> None: ...
+
+
 class ArpEndpoint:
     """An element's MAC address and ARP cache. Its next hops must be on the egress side.
 
     The MAC is derived from `address`, so all replicas have the same one.
     """
 
-    def __init__(self, element: Element[Any], address: int) -> None:
+    def __init__(self, element: _Holder, address: int) -> None:
         self.mac = _PREFIX << 24 | (zlib.crc32(address.to_bytes(4)) & 0xFFFF) << 8
         self._element = element
         self._tables: dict[str, Neighbours] = defaultdict(lambda: np.zeros(0, _NEIGHBOUR))

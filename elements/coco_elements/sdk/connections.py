@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from coco_elements.sdk.headers import ICMP_ERROR, LATER_FRAGMENT, TCP
+from coco_elements.sdk.headers import ALREADY_OPEN, ICMP_ERROR, LATER_FRAGMENT, TCP
 from coco_elements.sdk.jit import Bytes, inline, wide
 
 _FIN, _SYN, _RST, _ACK = 0x01, 0x02, 0x04, 0x10
@@ -45,6 +45,8 @@ def track(frame: Bytes, flow: Any, side: int, phase: int, key: Any, open_seconds
     if not flags:
         return wide(phase)
     after = 0 if is_closed(phase) and opens(frame, flow) else wide(phase)
+    if flow["flags"] & ALREADY_OPEN:
+        after |= _REPLIED | ESTABLISHED
     if flags & _RST:
         after |= _RESET
     elif flags & _ACK:

@@ -235,7 +235,7 @@ class FlowTable:
 
     def take(self, chain: str, buckets: Bools | None = None) -> Flows:
         """Removes and returns a chain's flows: all, or those of the buckets that are true."""
-        return self._take(self.rows(chain, buckets))
+        return self.take_rows(self.rows(chain, buckets))
 
     def rows(self, chain: str, buckets: Bools | None = None) -> Int64s:
         """Returns the rows of a chain's flows: all, or those of the buckets that are true."""
@@ -253,7 +253,7 @@ class FlowTable:
         rows = np.empty(min(self._meta[_USED], _SWEEP), np.int64)
         rows = rows[: _sweep(self._table, now, self._idle_seconds, rows)]
         numbers, names = self.keys["chain"][rows], list(self._chains)
-        return {names[n - 1]: self._take(rows[numbers == n]) for n in np.unique(numbers)}
+        return {names[n - 1]: self.take_rows(rows[numbers == n]) for n in np.unique(numbers)}
 
     def put(self, chain: str, flows: Flows) -> Flows:
         """Adds flows from another table. Returns those that did not fit or were already here."""
@@ -264,7 +264,8 @@ class FlowTable:
         self._state_rows.put(rows[added], state if added.all() else state[added])
         return Flows(flows.keys[~added], flows.state[~added])
 
-    def _take(self, rows: Int64s) -> Flows:
+    def take_rows(self, rows: Int64s) -> Flows:
+        """Removes and returns the flows of these rows."""
         keys = self.keys.view(f"V{KEY.itemsize}").take(rows).view(KEY)
         state = self._state_rows.take(rows).view(self.state.dtype)
         keys["seen"] = time.monotonic() - keys["seen"]

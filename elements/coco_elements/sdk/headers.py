@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coco_elements.protocol.plan import BUCKETS
+from coco_elements.protocol.plan import BUCKETS, PodsPlan
 from coco_elements.sdk.batch import Batch, Packets
 from coco_elements.sdk.jit import Bytes, Int64s, inline, kernel, slicer, wide
-from coco_elements.sdk.octets import AHEAD, get16, get32, get64, mix, part, prefetch
+from coco_elements.sdk.octets import AHEAD, get16, get32, get48, get64, mix, part, prefetch
 
 # All cores must put a flow in the same bucket, so links compare this number. Raise it whenever the
 # assignment of flows to buckets changes.
@@ -28,6 +28,9 @@ NEIGHBOUR_DISCOVERY = 128
 ECHO = 256  # a ping or its reply, whose identifier is stored as both ports
 ICMP_ERROR = 512
 FOLLOWS = 1024  # a later fragment that has been given the ports of its first
+# A stand-in for the first packet of a connection that a pod had open when it was attached. It has
+# this source MAC, and the port at the other end of the chain discards it.
+ALREADY_OPEN, ALREADY_OPEN_MAC = 2048, 0x02C0C1000002
 
 _FRAGMENT_SLOTS = 1024
 
@@ -82,6 +85,12 @@ def flow_hash(flow: Any, seed: int) -> int:
     return mix(
         mix(min(source, target) ^ seed) + max(source, target) + (wide(flow["protocol"]) << 48)
     )
+
+
+@inline
+def is_ascending(flow: Any) -> int:
+    """Returns 1 if the source address sorts before the destination address, and otherwise 0."""
+    return int((flow["src_high"], flow["src_low"]) < (flow["dst_high"], flow["dst_low"]))
 
 
 @inline
@@ -299,6 +308,22 @@ def _read_quotes(data: Bytes, flows: Packets) -> None:
             flow["flags"] |= ICMP_ERROR
 
 
+@kernel
+def _bucket_by_pod(frames: Frames, backward: bool, announcements: bool) -> None:
+    """Changes each bucket's lowest bit according to which end of the flow is the attached pod.
+
+    Traffic between two attached pods passes the chain once for each. The two passes then have
+    different buckets, and so never share a row of a flow table.
+    """
+    data, packets, flows = frames
+    for i in range(len(packets)):
+        packet = packets[i]
+        packet["bucket"] ^= is_ascending(flows[i]) ^ backward
+        frame = frame_of(data, packet)
+        if announcements and len(frame) >= 12 and get48(frame, 6) == ALREADY_OPEN_MAC:
+            packet["flags"] |= ALREADY_OPEN
+
+
 def any_flagged(batch: Batch, flags: int) -> bool:
     """Says whether any packet of the batch has one of these flags."""
     return bool(batch.flags & flags) and _any_flagged(batch.packets, flags)
@@ -323,8 +348,13 @@ class Parser:
     def __init__(self) -> None:
         self._firsts = np.zeros(2 * _FRAGMENT_SLOTS, np.int64)
         self._quoted = Batch.of("", [b""]).packets
+        self.pods: PodsPlan | None = None  # the chain's ingress port, if that is a pods port
 
     def parse(self, batch: Batch) -> Batch:
         """Fills in the header fields and the bucket of every packet, and returns the batch."""
         batch.flags = _parse(batch.data, batch.packets, self._firsts, self._quoted)
+        if self.pods:
+            frames = Frames(batch.data, batch.packets, flows_of(batch))
+            _bucket_by_pod(frames, batch.backward, not self.pods.gateway)
+            batch.flags |= ALREADY_OPEN
         return batch

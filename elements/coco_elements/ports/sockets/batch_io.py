@@ -1,5 +1,6 @@
 """Sockets that move many datagrams in one system call, with recvmmsg and sendmmsg."""
 
+import contextlib
 import ctypes
 import errno
 import socket
@@ -59,9 +60,27 @@ class _SendArrays(NamedTuple):
     ends: Int64s  # how many datagrams have gone once this message is sent
 
 
+class _Destinations(NamedTuple):
+    table: int  # the memory address of a row of `_NAME_SIZE` bytes for each struct sockaddr
+    rows: Int32s  # the row of each datagram; if it is empty, all go to the first
+
+
+_ONE_DESTINATION = np.zeros(0, np.int32)
+
+
+def socket_addresses(addresses: NDArray[Any], port: int) -> Bytes:
+    """Makes the table that `send_each` needs from IPv4 addresses, which are given as numbers."""
+    table = np.zeros((len(addresses), _NAME_SIZE), np.uint8)
+    table[:, :4] = list(struct.pack("=H", socket.AF_INET) + struct.pack("!H", port))
+    table[:, 4:8] = addresses.astype(">u4").view(np.uint8).reshape(-1, 4)
+    return table
+
+
 @kernel
-def _group(base: int, starts: Int64s, largest: int, messages: _SendArrays) -> int:
-    """Puts each run of datagrams of one size into one message, and returns how many that makes.
+def _group(
+    base: int, starts: Int64s, largest: int, to: _Destinations, messages: _SendArrays
+) -> int:
+    """Puts each run of datagrams with one size and destination into a message. Returns how many.
 
     A message passes through the network stack once, and Linux splits it at the end (UDP GSO).
     """
@@ -71,11 +90,14 @@ def _group(base: int, starts: Int64s, largest: int, messages: _SendArrays) -> in
         size, end = starts[first + 1] - starts[first], first + 1
         most = min(_MOST_SEGMENTS, _MOST_BYTES // size) if size <= largest else 1
         while end < min(first + most, len(starts) - 1) and starts[end + 1] - starts[end] <= size:
+            if len(to.rows) and to.rows[end] != to.rows[first]:
+                break
             end += 1
             if starts[end] - starts[end - 1] < size:  # Only the last may be shorter.
                 break
         vectors[count]["base"] = base + starts[first]
         vectors[count]["size"] = starts[end] - starts[first]
+        headers[count]["name"] = to.table + (to.rows[first] * _NAME_SIZE if len(to.rows) else 0)
         headers[count]["control_size"] = 24 if end - first > 1 else 0
         controls[count]["step"], ends[count] = size, end
         count, first = count + 1, end
@@ -92,7 +114,7 @@ class _Messages:
         self.headers = np.zeros(BATCH, _MESSAGE)
         self.headers["vector"] = self.vectors.ctypes.data + numbers * _VECTOR.itemsize
         self.headers["vectors"] = 1
-        self.headers["name"] = self.names.ctypes.data + numbers * _NAME_SIZE * receiving
+        self.headers["name"] = self.names.ctypes.data + numbers * _NAME_SIZE
         self.headers["name_size"] = _NAME_SIZE
         self.address = self.headers.ctypes.data
         if receiving:
@@ -149,14 +171,19 @@ class BatchSocket(ABC):
     def close(self) -> None:
         self._socket.close()
 
-    def _send(self, data: Bytes, starts: Int64s, name: bytes, largest_grouped: int) -> int:
+    def _only(self, name: bytes) -> _Destinations:
+        """One destination for all datagrams, given as a struct sockaddr."""
+        names = _messages(False).names
+        names[0] = np.frombuffer(name.ljust(_NAME_SIZE, b"\0"), np.uint8)
+        return _Destinations(names.ctypes.data, _ONE_DESTINATION)
+
+    def _send(self, data: Bytes, starts: Int64s, to: _Destinations, largest_grouped: int) -> int:
         """Sends the datagrams that lie between consecutive `starts`, and returns how many went.
 
         It returns 0 if the socket is full, and raises OSError if the first datagram is refused.
         """
         messages = _messages(False)
-        messages.names[0] = np.frombuffer(name.ljust(_NAME_SIZE, b"\0"), np.uint8)
-        count = _group(data.ctypes.data, starts, largest_grouped, messages.to_send)
+        count = _group(data.ctypes.data, starts, largest_grouped, to, messages.to_send)
         sent = _libc.sendmmsg(self.fileno(), messages.address, count, 0)
         if sent > 0:
             return int(messages.ends[sent - 1])
@@ -202,12 +229,26 @@ class DatagramSocket(BatchSocket):
         return count
 
     def send(self, data: Bytes, starts: Int64s, to: tuple[str, int]) -> int:
-        """Sends datagrams as `_send` does, and stops grouping them where Linux refuses that."""
+        """Sends datagrams to one address, as `_send` does."""
         name = struct.pack("=H", self.family) + struct.pack("!H", to[1])
         name += bytes(0 if self.family == socket.AF_INET else 4)
         name += socket.inet_pton(self.family, to[0])
+        return self._send_grouped(data, starts, self._only(name))
+
+    def send_each(self, data: Bytes, starts: Int64s, addresses: Bytes, rows: Int32s) -> int:
+        """Sends each datagram to its own row of a table from `socket_addresses`."""
+        return self._send_grouped(data, starts, _Destinations(addresses.ctypes.data, rows))
+
+    def reply(self, index: int, answer: bytes) -> None:
+        """Answers a datagram that was just received, unless the socket is full."""
+        with contextlib.suppress(OSError):
+            port = int.from_bytes(self.senders[index][2:4].tobytes())
+            self._socket.sendto(answer, (self.sender(index), port))
+
+    def _send_grouped(self, data: Bytes, starts: Int64s, to: _Destinations) -> int:
+        """Stops grouping datagrams where Linux refuses that."""
         try:
-            return self._send(data, starts, name, self._largest_grouped)
+            return self._send(data, starts, to, self._largest_grouped)
         except OSError as error:
             code = error.errno
             if _messages(False).ends[0] == 1 or code not in (
@@ -218,4 +259,4 @@ class DatagramSocket(BatchSocket):
                 raise
         # Datagrams over the path's MTU cannot be grouped, and on some devices none can.
         self._largest_grouped = 0 if code == errno.EIO else int(starts[1] - starts[0]) - 1
-        return self.send(data, starts, to)
+        return self._send_grouped(data, starts, to)

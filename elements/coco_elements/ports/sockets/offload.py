@@ -13,6 +13,7 @@ from coco_elements.sdk.headers import FRAGMENT, TCP, UDP, UNREADABLE
 from coco_elements.sdk.octets import add_words, copy, fold, get16, get32, put16, put32
 
 _FIN, _PSH, _CWR = 0x01, 0x08, 0x80
+_SYN, _END_OF_OPTIONS, _NO_OPERATION, _MSS = 0x02, 0, 1, 2
 _DONT_FRAGMENT, _MORE_FRAGMENTS = 0x4000, 0x2000
 
 
@@ -23,6 +24,11 @@ class Segments(NamedTuple):
     starts: Int64s  # where each segment starts, and where the last one ends
     frames: Int32s  # the frame of the batch that each segment comes from
     too_big: int  # how many frames exceed the MTU and cannot be split
+
+
+class _Limit(NamedTuple):
+    mtu: int
+    only_tcp: bool  # Other frames stay whole, and the kernel fragments the tunnel's datagram.
 
 
 @inline
@@ -54,6 +60,27 @@ def finish_checksums(data: Bytes, packets: Packets) -> None:
             _finish_checksum(frame, packet, field, end)
 
 
+@kernel
+def clamp_mss(data: Bytes, packets: Packets, mtu: int) -> None:
+    """Lowers the segment size that each SYN offers, so that TCP's packets will fit the MTU."""
+    for i in range(len(packets)):
+        packet = packets[i]
+        at, end = wide(packet["l4"]) + 20, wide(packet["payload"])
+        if packet["protocol"] != TCP or packet["flags"] & (FRAGMENT | UNREADABLE) or at >= end:
+            continue
+        frame = data[packet["offset"] : packet["offset"] + packet["length"]]
+        if not frame[packet["l4"] + 13] & _SYN:
+            continue
+        while at + 4 <= end and frame[at] != _MSS and frame[at] != _END_OF_OPTIONS:
+            at += 1 if frame[at] == _NO_OPERATION else max(2, wide(frame[at + 1]))
+        most = mtu - (40 if packet["version"] == 4 else 60)
+        if at + 4 <= end and frame[at] == _MSS and get16(frame, at + 2) > most:
+            field, before = packet["l4"] + 16, fold(add_words(frame, packet["l4"], end))
+            put16(frame, at + 2, most)
+            change = (~before & 0xFFFF) + fold(add_words(frame, packet["l4"], end))
+            put16(frame, field, ~fold((~get16(frame, field) & 0xFFFF) + change))
+
+
 @inline
 def _segment_sizes(frame: Bytes, packet: Any, mtu: int) -> tuple[int, int]:
     """Returns the length of the headers that each segment repeats, and of its payload.
@@ -71,6 +98,14 @@ def _segment_sizes(frame: Bytes, packet: Any, mtu: int) -> tuple[int, int]:
         last = (get16(frame, l3 + 6) & 0x1FFF) * 8 + packet["end"] - l3
         return l4, (mtu - (l4 - l3) & ~7 if l4 < packet["end"] and last <= 65535 else 0)
     return 0, 0
+
+
+@inline
+def _stays_whole(frame: Bytes, packet: Any, limit: _Limit) -> bool:
+    if packet["length"] - packet["l3"] <= limit.mtu:
+        return True
+    is_tcp = packet["protocol"] == TCP and not packet["flags"] & FRAGMENT
+    return limit.only_tcp and not (is_tcp and _segment_sizes(frame, packet, limit.mtu)[1] > 0)
 
 
 @inline
@@ -102,15 +137,16 @@ def _fix_headers(piece: Bytes, packet: Any, number: int, position: int, last: bo
 
 
 @kernel
-def _measure(data: Bytes, packets: Packets, mtu: int) -> tuple[int, int, int]:
+def _measure(data: Bytes, packets: Packets, limit: _Limit) -> tuple[int, int, int]:
     """Returns the number of segments, their total size, and how many frames cannot be split."""
     segments = size = too_big = 0
     for i in range(len(packets)):
         packet = packets[i]
-        if packet["length"] - packet["l3"] <= mtu:
+        frame = data[packet["offset"] : packet["offset"] + packet["length"]]
+        if _stays_whole(frame, packet, limit):
             segments, size = segments + 1, size + packet["length"]
             continue
-        headers, step = _segment_sizes(data[packet["offset"] :], packet, mtu)
+        headers, step = _segment_sizes(frame, packet, limit.mtu)
         if step:
             count = (packet["end"] - headers + step - 1) // step
             segments, size = segments + count, size + packet["end"] + (count - 1) * headers
@@ -120,15 +156,17 @@ def _measure(data: Bytes, packets: Packets, mtu: int) -> tuple[int, int, int]:
 
 
 @kernel
-def _segment(data: Bytes, packets: Packets, mtu: int, tunnel: Bytes, segments: Segments) -> None:
+def _segment(
+    data: Bytes, packets: Packets, limit: _Limit, tunnel: Bytes, segments: Segments
+) -> None:
     """Fills `segments`, whose arrays have the sizes that `_measure` gave."""
     out, starts, frames, _ = segments
     count = at = 0
     for i in range(len(packets)):
         packet = packets[i]
         frame = data[packet["offset"] : packet["offset"] + packet["length"]]
-        whole = len(frame) - packet["l3"] <= mtu
-        headers, step = (len(frame), 1) if whole else _segment_sizes(frame, packet, mtu)
+        whole = _stays_whole(frame, packet, limit)
+        headers, step = (len(frame), 1) if whole else _segment_sizes(frame, packet, limit.mtu)
         rest = 0 if whole else packet["end"] - headers
         for number in range(max(1, (rest + step - 1) // step) if step else 0):
             starts[count], frames[count] = at, i
@@ -145,14 +183,16 @@ def _segment(data: Bytes, packets: Packets, mtu: int, tunnel: Bytes, segments: S
     starts[count] = at
 
 
-def segment(batch: Batch, mtu: int, tunnel: Bytes) -> Segments:
+def segment(batch: Batch, mtu: int, tunnel: Bytes, only_tcp: bool = False) -> Segments:
     """Splits frames that exceed the MTU, and puts the header `tunnel` before each result.
 
-    TCP is split into segments. Other IPv4 is fragmented, unless its sender forbids that.
+    TCP is split into segments. Other IPv4 is fragmented, unless its sender forbids that. With
+    `only_tcp`, all other frames are left as they are, whatever their size.
     """
-    count, size, too_big = _measure(batch.data, batch.packets, mtu)
+    limit = _Limit(mtu, only_tcp)
+    count, size, too_big = _measure(batch.data, batch.packets, limit)
     data = np.empty(size + count * len(tunnel), np.uint8)
     starts, frames = np.empty(count + 1, np.int64), np.empty(count, np.int32)
     segments = Segments(data, starts, frames, too_big)
-    _segment(batch.data, batch.packets, mtu, tunnel, segments)
+    _segment(batch.data, batch.packets, limit, tunnel, segments)
     return segments

@@ -57,7 +57,9 @@ class SocketPort(Port[P], Generic[P, S]):
         if not (count := self.extract_frames(received, data, packets)):
             return None
         self.counters.received += count
-        batch = self.parser.parse(Batch(self.chain, data, packets[:count]))
+        batch = Batch(self.chain, data, packets[:count])
+        batch.backward = self.backward
+        self.parser.parse(batch)
         offload.finish_checksums(batch.data, batch.packets)
         return batch
 

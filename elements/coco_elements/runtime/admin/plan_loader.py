@@ -5,7 +5,8 @@ import threading
 from pathlib import Path
 
 from coco_elements.factory import build
-from coco_elements.protocol.plan import Push, digest
+from coco_elements.ports.pods.table import PodTable
+from coco_elements.protocol.plan import Push, digest, pods_digest
 from coco_elements.runtime.engine import Engine
 
 log = logging.getLogger(__name__)
@@ -18,6 +19,7 @@ class PlanLoader:
         self._engine = engine
         self._file = folder / "plan.json" if folder else None
         self._configs: dict[str, str] = {}
+        self._pods: dict[str, PodTable] = {}
         self._lock = threading.Lock()
 
     def load(self, push: Push) -> None:
@@ -35,9 +37,15 @@ class PlanLoader:
                 or build(element.type, element.name, known[element.config], engine.records.log)
                 for element in wanted
             }
-            engine.call(lambda: engine.apply(plan, elements))
+            tables = self._pods
+            if push.pods is not None:
+                tables = {chain: PodTable(listed) for chain, listed in push.pods.items()}
+            pods = {chain: tuple(table.pods) for chain, table in tables.items()}
+            fingerprint = pods_digest(pods)
+            engine.call(lambda: engine.apply(plan, elements, tables, fingerprint))
+            self._pods = tables
             self._configs = {element.config: known[element.config] for element in wanted}
-            self._save(Push(plan=plan, configs=self._configs))
+            self._save(Push(plan=plan, configs=self._configs, pods=pods))
 
     def restore(self) -> None:
         """Applies the plan that was saved before a restart, if there is one."""

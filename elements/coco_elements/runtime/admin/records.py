@@ -4,11 +4,22 @@ import json
 import os
 import queue
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
 
 from coco_elements.sdk import Record
 
 _MAX_WAITING = 1_000_000
+
+
+def _with_pods(
+    records: Iterable[Record], names: Mapping[str, Mapping[str, str]]
+) -> Iterator[Record]:
+    """Names the attached pod that a record is about, and its peer if that is attached too."""
+    for record in records:
+        by_address = names.get(str(record.get("chain")), {}) if isinstance(record, dict) else {}
+        ends = (str(record.get(end)) for end in ("src", "dst") if by_address)
+        pods = [by_address[address] for address in ends if address in by_address]
+        yield record | dict(zip(("pod", "peerPod"), pods, strict=False)) if pods else record
 
 
 class RecordWriter:
@@ -16,6 +27,8 @@ class RecordWriter:
 
     def __init__(self, fd: int | None) -> None:
         self._fd = fd
+        # By chain and address. It is replaced and never changed, since queued records refer to it.
+        self.pod_names: Mapping[str, Mapping[str, str]] = {}
         self._queue: queue.SimpleQueue[tuple[Iterable[Record], int] | None] = queue.SimpleQueue()
         # Each counter is written by only one thread, so no lock is needed.
         self._accepted = self._refused = self._finished = self._failed = 0
@@ -34,7 +47,8 @@ class RecordWriter:
             self._refused += count
         else:
             self._accepted += count
-            self._queue.put((records, count))
+            names = self.pod_names
+            self._queue.put((_with_pods(records, names) if names else records, count))
 
     def close(self, seconds: float) -> None:
         """Waits up to so many seconds for the queued records to be written."""

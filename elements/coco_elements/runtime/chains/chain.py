@@ -7,7 +7,9 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from coco_elements.protocol.plan import EGRESS, ChainPlan, Cpu, ElementPlan, Route
+from coco_elements.ports.pods.port import PodsPort
+from coco_elements.ports.pods.table import NO_PODS, PodTable
+from coco_elements.protocol.plan import EGRESS, ChainPlan, Cpu, ElementPlan, PodsPlan, Route
 from coco_elements.protocol.report import ChainReport, StageReport
 from coco_elements.runtime.chains.handover import Handover, Phase
 from coco_elements.runtime.chains.hop import ERROR_SECONDS, Hop
@@ -42,6 +44,9 @@ class Chain:
         self._parser = Parser()
         self._peer_phases: dict[str, tuple[int, Phase]] = {}
         self._held_seconds = 0.0
+        self._pods = NO_PODS
+        # Pods that were detached during a handover, when some flows were between two cores.
+        self._detached: list[PodTable] = []
 
     @property
     def pipelines(self) -> list[Pipeline]:
@@ -78,6 +83,14 @@ class Chain:
         for stage, task in self._tasks.items():
             task.cpu = plan.cpu.get(stage, Cpu())
 
+    def set_pods(self, pods: PodTable) -> None:
+        """Replaces the attached pods, and ends the flows of those that are no longer attached."""
+        gone = [] if pods is self._pods else self._pods.missing_from(pods)
+        self._pods = pods
+        if gone:
+            self._end_flows(table := PodTable(gone))
+            self._detached += [table] if self.handover else []
+
     def leave(self, now: float) -> None:
         """Stops serving the chain. Its counters stay."""
         for pipeline in self.pipelines:
@@ -109,7 +122,7 @@ class Chain:
 
     def admit(self, lane: Lane, batch: Batch, waited: float) -> bool:
         """Takes a batch from a link. Returns False if the batch must wait."""
-        key = lane.backward, lane.stage
+        key, batch.backward = (lane.backward, lane.stage), lane.backward
         pipeline = next((p for p in self.pipelines if p.route.epoch == lane.epoch), None)
         if pipeline is None:
             # The batch's route has either ended on this core, or has not reached it yet.
@@ -167,8 +180,13 @@ class Chain:
                 pipeline.attach(stage.name, self.readers[key].port)
         for key in self.readers.keys() - wanted:
             self.readers.pop(key).close()
+        ingress = self.active.route.stages[0].work if self.active else None
+        self._parser.pods = ingress if isinstance(ingress, PodsPlan) else None
         for (name, kind), reader in self.readers.items():
             assert self.active
+            reader.port.backward = name == EGRESS
+            if isinstance(reader.port, PodsPort):
+                reader.port.table = self._pods
             stage = self.active.stages[name]
             reader.first_hop = self.active.paths[name == EGRESS][0]
             current = not isinstance(stage.work, ElementPlan) and port_key(stage.work) == kind
@@ -182,7 +200,7 @@ class Chain:
 
     @property
     def queued(self) -> int:
-        in_ports = sum(reader.port.unsent for reader in self.readers.values())
+        in_ports = sum(r.port.unsent + r.port.held for r in self.readers.values())
         return in_ports + self._counts.in_flight + sum(p.queued for p in self.pipelines)
 
     def report(self) -> ChainReport:
@@ -230,6 +248,13 @@ class Chain:
             warning=next(filter(None, (port.warning() for port in ports)), None),
         )
 
+    def _end_flows(self, gone: PodTable) -> None:
+        for pipeline in self.pipelines:
+            for element in pipeline.processors.values():
+                if isinstance(element, Element) and element.flows:
+                    flows = self._pods.take_flows_of(gone, element.flows, self.name)
+                    retire(element, self.name, flows)
+
     def _build(self, route: Route) -> Pipeline:
         return Pipeline(self.name, route, self._tasks, self._counts, self._parser, self._context)
 
@@ -250,6 +275,8 @@ class Chain:
         self.handover.finish(self._redirect, now)
         self._held_seconds = self.handover.held_seconds
         peers, self.handover = self.handover.peers, None
+        while self._detached:
+            self._end_flows(self._detached.pop())
         for task in self._tasks.values():
             task.failed_at = -math.inf
         self.open_ports()

@@ -190,7 +190,9 @@ class Hop:
             if hop is None or hop.full():
                 counters.drop_on_arrival("overload", 1)
                 continue
-            made = self._parser.parse(Batch.of(self.lane.chain, [frame]))
+            made = Batch.of(self.lane.chain, [frame])
+            made.backward = backward
+            self._parser.parse(made)
             made.packets["time"] = time.time_ns()
             counters.received += 1
             hop.push(made)

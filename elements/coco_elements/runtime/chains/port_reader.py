@@ -12,14 +12,16 @@ from coco_elements.ports.generator import GeneratorPort
 from coco_elements.ports.interface import InterfacePort
 from coco_elements.ports.nsh import NshPort
 from coco_elements.ports.pcap import PcapPort
+from coco_elements.ports.pods.port import PodsPort
 from coco_elements.ports.sockets.socket_port import SocketPort
 from coco_elements.ports.vxlan import VxlanPort
 from coco_elements.protocol.plan import (
     GeneratorPlan,
     InterfacePlan,
     NshPlan,
+    PodsPlan,
     PortPlan,
-    TunnelPlan,
+    UdpPlan,
     VxlanPlan,
 )
 from coco_elements.runtime.chains.hop import Hop
@@ -32,7 +34,7 @@ from coco_elements.sdk.headers import Parser
 
 def port_key(plan: PortPlan) -> Hashable:
     """Returns a key that is equal for two plans if one open port can serve both."""
-    if isinstance(plan, TunnelPlan):
+    if isinstance(plan, UdpPlan):
         return plan.kind, plan.listen_port
     if isinstance(plan, InterfacePlan):
         return plan.kind, plan.name
@@ -62,12 +64,15 @@ class PortReader:
             self.port = VxlanPort(chain, plan, task.counters, parser, context.address)
         elif isinstance(plan, NshPlan):
             self.port = NshPort(chain, plan, task.counters, parser, context.address)
+        elif isinstance(plan, PodsPlan):
+            self.port = PodsPort(chain, plan, task.counters, parser, context.address)
         elif isinstance(plan, InterfacePlan):
             self.port = InterfacePort(chain, plan, task.counters, parser)
         elif isinstance(plan, GeneratorPlan):
             self.port = GeneratorPort(chain, plan, task.counters, parser)
         else:
             self.port = PcapPort(chain, plan, task.counters, parser)
+        self.port.wake = self._wake
         if (fd := self.port.fileno()) is not None:
             context.poller.watch(fd, EDGES, self._on_event)
 
@@ -128,5 +133,8 @@ class PortReader:
         if events & WRITE:
             self.port.resume()
         if events & ~WRITE:
-            self.port.readable = True
-            self._context.scheduler.waiting.add(self)
+            self._wake()
+
+    def _wake(self) -> None:
+        self.port.readable = True
+        self._context.scheduler.waiting.add(self)

@@ -1,0 +1,1 @@
+"""The port through which attached pods reach their chain."""
