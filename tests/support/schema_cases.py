@@ -3,6 +3,7 @@
 from testbed.manifests import chain, element, profile, resource
 
 PEER = {"remote": "peer.example"}
+PODS = {"selector": {"matchLabels": {"app": "shop"}}}
 NET1 = {"interface": {"name": "net1"}}
 
 
@@ -23,6 +24,8 @@ ACCEPTED = {
     ),
     "nsh": chain("c", ingress={"nsh": PEER | {"spi": 7}, "service": {"type": "NodePort"}}),
     "interfaces": chain("c", ingress={"interface": {"name": "net1", "network": "left"}}),
+    "pods": chain("c", ingress={"pods": PODS | {"except": ["::1"], "onFailure": "bypass"}}),
+    "all pods": chain("c", ingress={"pods": {"selector": {}}}, egress={"sink": {}}),
     "ipv6": chain("c", ingress={"vxlan": {"remote": "fd00::1", "vni": 0}}),
     "pool": chain("c", nodeSelector={"a.io/b": "c"}, tolerations=[{"operator": "Exists"}]),
     "spelt out": chain("c", throughput="94.1 Mbits/sec"),
@@ -38,6 +41,17 @@ ACCEPTED = {
 
 # The manifest, and words that both refusals have.
 REFUSED = {
+    "pods at the egress": (chain("c", egress={"pods": PODS}), "pods"),
+    "pods and vxlan": (chain("c", ingress={"pods": PODS, "vxlan": {}}), "no other kind of port"),
+    "pods with a service": (chain("c", ingress={"pods": PODS, "service": {}}), "has no service"),
+    "no selector": (chain("c", ingress={"pods": {}}), "selector"),
+    "no values": (
+        chain(
+            "c",
+            ingress={"pods": {"selector": {"matchExpressions": [{"key": "a", "operator": "In"}]}}},
+        ),
+        "need values",
+    ),
     "no unit": (chain("c", throughput="50"), "with a unit"),
     "number": (chain("c", throughput=50), "throughput"),
     "zero": (chain("c", throughput="0.0MB/s"), "above zero"),

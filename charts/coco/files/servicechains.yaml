@@ -151,7 +151,282 @@ spec:
                 description: The port before the first element. If no kind is given, it is VXLAN with
                   VNI 1.
                 type: object
-                x-kubernetes-validations: &id001
+                x-kubernetes-validations:
+                - message: a port is only one of vxlan, nsh, interface, generator and sink
+                  rule: '[has(self.vxlan), has(self.nsh), has(self.interface), has(self.generator), has(self.sink)].filter(x,
+                    x).size() <= 1'
+                - message: only a vxlan or nsh port has a service
+                  rule: '!has(self.service) || !(has(self.interface) || has(self.generator) || has(self.sink))'
+                - message: NodePort and LoadBalancer hide the sender's address, so they need a remote
+                  rule: '!has(self.service) || self.service.type == ''ClusterIP'' || (has(self.vxlan)
+                    && has(self.vxlan.remote)) || (has(self.nsh) && has(self.nsh.remote))'
+                - message: a pods port is no other kind of port, and has no service
+                  rule: '!has(self.pods) || !(has(self.vxlan) || has(self.nsh) || has(self.interface)
+                    || has(self.generator) || has(self.sink) || has(self.service))'
+                default: {}
+                properties:
+                  vxlan:
+                    description: Exchanges Ethernet frames with one peer over VXLAN.
+                    type: object
+                    properties:
+                      vni:
+                        default: 1
+                        description: The VXLAN network identifier.
+                        maximum: 16777215
+                        minimum: 0
+                        type: integer
+                      remote:
+                        maxLength: 253
+                        type: string
+                        x-kubernetes-validations: &id001
+                        - message: must be a host name or an IP address, with no port
+                          rule: self.matches(r'^([A-Za-z0-9]([-A-Za-z0-9]{0,61}[A-Za-z0-9])?(\.[A-Za-z0-9]([-A-Za-z0-9]{0,61}[A-Za-z0-9])?)*\.?|[0-9A-Fa-f]*:[0-9A-Fa-f]*:[0-9A-Fa-f:.]*)$')
+                        description: The peer's host name or address. If omitted, the port replies to
+                          the last sender.
+                      allowedSources:
+                        items:
+                          maxLength: 49
+                          type: string
+                          x-kubernetes-validations: &id002
+                          - message: must be an address or a network, such as 10.0.0.0/8
+                            rule: self.matches(r'^([0-9A-Fa-f:.]+(/[0-9]+)?)$')
+                        maxItems: 64
+                        minItems: 1
+                        type: array
+                        description: The addresses and networks that the port accepts packets from. If
+                          omitted, all.
+                      remotePort:
+                        default: 4789
+                        description: The UDP port that the peer listens on.
+                        maximum: 65535
+                        minimum: 1
+                        type: integer
+                  nsh:
+                    description: Exchanges packets with one peer over NSH (RFC 8300) in VXLAN-GPE.
+                    required: &id003
+                    - spi
+                    type: object
+                    properties:
+                      vni:
+                        default: 1
+                        description: The VXLAN network identifier.
+                        maximum: 16777215
+                        minimum: 0
+                        type: integer
+                      remote:
+                        maxLength: 253
+                        type: string
+                        x-kubernetes-validations: &id004
+                        - message: must be a host name or an IP address, with no port
+                          rule: self.matches(r'^([A-Za-z0-9]([-A-Za-z0-9]{0,61}[A-Za-z0-9])?(\.[A-Za-z0-9]([-A-Za-z0-9]{0,61}[A-Za-z0-9])?)*\.?|[0-9A-Fa-f]*:[0-9A-Fa-f]*:[0-9A-Fa-f:.]*)$')
+                        description: The peer's host name or address. If omitted, the port replies to
+                          the last sender.
+                      allowedSources:
+                        items:
+                          maxLength: 49
+                          type: string
+                          x-kubernetes-validations: &id005
+                          - message: must be an address or a network, such as 10.0.0.0/8
+                            rule: self.matches(r'^([0-9A-Fa-f:.]+(/[0-9]+)?)$')
+                        maxItems: 64
+                        minItems: 1
+                        type: array
+                        description: The addresses and networks that the port accepts packets from. If
+                          omitted, all.
+                      remotePort:
+                        default: 4790
+                        description: The UDP port that the peer listens on.
+                        maximum: 65535
+                        minimum: 1
+                        type: integer
+                      spi:
+                        description: The service path identifier of the packets that the port accepts
+                          and sends.
+                        maximum: 16777215
+                        minimum: 0
+                        type: integer
+                      si:
+                        default: 255
+                        description: 'The service index of sent packets: one less than the index that
+                          leads to this chain.'
+                        maximum: 255
+                        minimum: 1
+                        type: integer
+                      passOam:
+                        default: false
+                        description: Whether packets with the OAM bit go through the chain like any other.
+                        type: boolean
+                  interface:
+                    description: Uses all frames of a secondary interface. Core pods then run as root,
+                      with NET_RAW.
+                    required: &id006
+                    - name
+                    type: object
+                    properties:
+                      name:
+                        description: The interface's name in the pod, or on the machine for coco run.
+                        maxLength: 15
+                        type: string
+                        x-kubernetes-validations: &id007
+                        - message: must be an interface's name
+                          rule: self.matches(r'^([A-Za-z0-9][-A-Za-z0-9_.]*)$')
+                      network:
+                        maxLength: 253
+                        type: string
+                        x-kubernetes-validations: &id008
+                        - message: must be lower-case letters, digits, '-' and '.', and begin and end
+                            with a letter or digit
+                          rule: self.matches(r'^([a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*)$')
+                        description: The NetworkAttachmentDefinition in this namespace from which Multus
+                          creates it.
+                  generator:
+                    description: Generates UDP test traffic of the chain's packetSize, and discards what
+                      it receives.
+                    type: object
+                    properties:
+                      rate:
+                        maxLength: 32
+                        type: string
+                        x-kubernetes-validations: &id009
+                        - message: must be a rate above zero with a unit, such as 50MB/s, 400Mbps or 100kpps
+                          rule: self.matches(r'^((0*[1-9][0-9]*(\.[0-9]+)?|0*\.0*[1-9][0-9]*) ?(([kKMGT]i?)?(Bps|(B|b|[Bb]ytes?|bits?)/s(ec)?)|[kKmMgGT]?(bps|bits?(/s(ec)?)?|pps|(p|pkts?|packets?)/s(ec)?)))$')
+                        description: The rate to generate. If omitted, the chain's throughput.
+                      flows:
+                        default: 1024
+                        description: The number of flows that packets are spread over.
+                        maximum: 16777216
+                        minimum: 1
+                        type: integer
+                  sink:
+                    description: Counts and discards the packets that reach it.
+                    type: object
+                  service:
+                    description: The Service that peers send to.
+                    type: object
+                    properties:
+                      type:
+                        default: ClusterIP
+                        description: The type of the Service.
+                        enum: &id010
+                        - ClusterIP
+                        - NodePort
+                        - LoadBalancer
+                        type: string
+                  mtu:
+                    default: 1450
+                    description: The largest IP packet sent. Larger TCP is segmented; others are fragmented
+                      or dropped.
+                    maximum: 65000
+                    minimum: 576
+                    type: integer
+                  pods:
+                    description: Puts pods of this namespace behind the chain. It needs the chart value
+                      agent.enabled.
+                    required:
+                    - selector
+                    type: object
+                    properties:
+                      selector:
+                        description: A label selector, as in a Deployment. An empty one selects every
+                          pod of the namespace.
+                        type: object
+                        properties:
+                          matchLabels:
+                            maxProperties: 32
+                            type: object
+                            description: The labels that a pod must have.
+                            additionalProperties:
+                              maxLength: 63
+                              type: string
+                              x-kubernetes-validations:
+                              - message: must be a label value
+                                rule: self.matches(r'^(([A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?)?)$')
+                          matchExpressions:
+                            items:
+                              description: A condition on one label.
+                              required:
+                              - key
+                              - operator
+                              type: object
+                              x-kubernetes-validations:
+                              - message: In and NotIn need values, and Exists and DoesNotExist take none
+                                rule: (self.operator in ['In', 'NotIn']) == (has(self.values) && self.values.size()
+                                  > 0)
+                              properties:
+                                key:
+                                  description: The label's key.
+                                  maxLength: 317
+                                  type: string
+                                  x-kubernetes-validations:
+                                  - message: must be a label key, such as example.com/role
+                                    rule: self.matches(r'^(([a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*/)?[A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?)$')
+                                operator:
+                                  description: How the label relates to the values.
+                                  enum:
+                                  - In
+                                  - NotIn
+                                  - Exists
+                                  - DoesNotExist
+                                  type: string
+                                values:
+                                  items:
+                                    maxLength: 63
+                                    type: string
+                                    x-kubernetes-validations:
+                                    - message: must be a label value
+                                      rule: self.matches(r'^(([A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?)?)$')
+                                  maxItems: 64
+                                  type: array
+                                  description: The values, for In and NotIn.
+                            maxItems: 32
+                            type: array
+                            description: The conditions that a pod's labels must meet.
+                      peers:
+                        default:
+                        - 0.0.0.0/0
+                        - ::/0
+                        description: The addresses and networks whose traffic with these pods passes through
+                          the chain.
+                        items:
+                          maxLength: 49
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be an address or a network, such as 10.0.0.0/8
+                            rule: self.matches(r'^([0-9A-Fa-f:.]+(/[0-9]+)?)$')
+                        maxItems: 64
+                        minItems: 1
+                        type: array
+                      except:
+                        default: []
+                        description: The addresses and networks among the peers whose traffic does not.
+                        items:
+                          maxLength: 49
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be an address or a network, such as 10.0.0.0/8
+                            rule: self.matches(r'^([0-9A-Fa-f:.]+(/[0-9]+)?)$')
+                        maxItems: 64
+                        type: array
+                      onFailure:
+                        default: drop
+                        description: What becomes of that traffic while the chain is down.
+                        enum:
+                        - drop
+                        - bypass
+                        type: string
+                      nextHop:
+                        maxLength: 49
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must be an address or a network, such as 10.0.0.0/8
+                          rule: self.matches(r'^([0-9A-Fa-f:.]+(/[0-9]+)?)$')
+                        description: The router on the egress port's network. If omitted, the nextHop
+                          of a nat, or no router.
+              egress:
+                description: The port after the last element. With no kind, it is VXLAN with VNI 1, or
+                  the pods' own.
+                type: object
+                x-kubernetes-validations:
                 - message: a port is only one of vxlan, nsh, interface, generator and sink
                   rule: '[has(self.vxlan), has(self.nsh), has(self.interface), has(self.generator), has(self.sink)].filter(x,
                     x).size() <= 1'
@@ -175,18 +450,14 @@ spec:
                       remote:
                         maxLength: 253
                         type: string
-                        x-kubernetes-validations: &id002
-                        - message: must be a host name or an IP address, with no port
-                          rule: self.matches(r'^([A-Za-z0-9]([-A-Za-z0-9]{0,61}[A-Za-z0-9])?(\.[A-Za-z0-9]([-A-Za-z0-9]{0,61}[A-Za-z0-9])?)*\.?|[0-9A-Fa-f]*:[0-9A-Fa-f]*:[0-9A-Fa-f:.]*)$')
+                        x-kubernetes-validations: *id001
                         description: The peer's host name or address. If omitted, the port replies to
                           the last sender.
                       allowedSources:
                         items:
                           maxLength: 49
                           type: string
-                          x-kubernetes-validations: &id003
-                          - message: must be an address or a network, such as 10.0.0.0/8
-                            rule: self.matches(r'^([0-9A-Fa-f:.]+(/[0-9]+)?)$')
+                          x-kubernetes-validations: *id002
                         maxItems: 64
                         minItems: 1
                         type: array
@@ -200,8 +471,7 @@ spec:
                         type: integer
                   nsh:
                     description: Exchanges packets with one peer over NSH (RFC 8300) in VXLAN-GPE.
-                    required: &id004
-                    - spi
+                    required: *id003
                     type: object
                     properties:
                       vni:
@@ -213,18 +483,14 @@ spec:
                       remote:
                         maxLength: 253
                         type: string
-                        x-kubernetes-validations: &id005
-                        - message: must be a host name or an IP address, with no port
-                          rule: self.matches(r'^([A-Za-z0-9]([-A-Za-z0-9]{0,61}[A-Za-z0-9])?(\.[A-Za-z0-9]([-A-Za-z0-9]{0,61}[A-Za-z0-9])?)*\.?|[0-9A-Fa-f]*:[0-9A-Fa-f]*:[0-9A-Fa-f:.]*)$')
+                        x-kubernetes-validations: *id004
                         description: The peer's host name or address. If omitted, the port replies to
                           the last sender.
                       allowedSources:
                         items:
                           maxLength: 49
                           type: string
-                          x-kubernetes-validations: &id006
-                          - message: must be an address or a network, such as 10.0.0.0/8
-                            rule: self.matches(r'^([0-9A-Fa-f:.]+(/[0-9]+)?)$')
+                          x-kubernetes-validations: *id005
                         maxItems: 64
                         minItems: 1
                         type: array
@@ -256,170 +522,18 @@ spec:
                   interface:
                     description: Uses all frames of a secondary interface. Core pods then run as root,
                       with NET_RAW.
-                    required: &id007
-                    - name
+                    required: *id006
                     type: object
                     properties:
                       name:
                         description: The interface's name in the pod, or on the machine for coco run.
                         maxLength: 15
                         type: string
-                        x-kubernetes-validations: &id008
-                        - message: must be an interface's name
-                          rule: self.matches(r'^([A-Za-z0-9][-A-Za-z0-9_.]*)$')
+                        x-kubernetes-validations: *id007
                       network:
                         maxLength: 253
-                        type: string
-                        x-kubernetes-validations: &id009
-                        - message: must be lower-case letters, digits, '-' and '.', and begin and end
-                            with a letter or digit
-                          rule: self.matches(r'^([a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*)$')
-                        description: The NetworkAttachmentDefinition in this namespace from which Multus
-                          creates it.
-                  generator:
-                    description: Generates UDP test traffic of the chain's packetSize, and discards what
-                      it receives.
-                    type: object
-                    properties:
-                      rate:
-                        maxLength: 32
-                        type: string
-                        x-kubernetes-validations: &id010
-                        - message: must be a rate above zero with a unit, such as 50MB/s, 400Mbps or 100kpps
-                          rule: self.matches(r'^((0*[1-9][0-9]*(\.[0-9]+)?|0*\.0*[1-9][0-9]*) ?(([kKMGT]i?)?(Bps|(B|b|[Bb]ytes?|bits?)/s(ec)?)|[kKmMgGT]?(bps|bits?(/s(ec)?)?|pps|(p|pkts?|packets?)/s(ec)?)))$')
-                        description: The rate to generate. If omitted, the chain's throughput.
-                      flows:
-                        default: 1024
-                        description: The number of flows that packets are spread over.
-                        maximum: 16777216
-                        minimum: 1
-                        type: integer
-                  sink:
-                    description: Counts and discards the packets that reach it.
-                    type: object
-                  service:
-                    description: The Service that peers send to.
-                    type: object
-                    properties:
-                      type:
-                        default: ClusterIP
-                        description: The type of the Service.
-                        enum: &id011
-                        - ClusterIP
-                        - NodePort
-                        - LoadBalancer
-                        type: string
-                  mtu:
-                    default: 1450
-                    description: The largest IP packet sent. Larger TCP is segmented; others are fragmented
-                      or dropped.
-                    maximum: 65000
-                    minimum: 576
-                    type: integer
-              egress:
-                description: The port after the last element. If no kind is given, it is VXLAN with VNI
-                  1.
-                type: object
-                x-kubernetes-validations: *id001
-                default: {}
-                properties:
-                  vxlan:
-                    description: Exchanges Ethernet frames with one peer over VXLAN.
-                    type: object
-                    properties:
-                      vni:
-                        default: 1
-                        description: The VXLAN network identifier.
-                        maximum: 16777215
-                        minimum: 0
-                        type: integer
-                      remote:
-                        maxLength: 253
-                        type: string
-                        x-kubernetes-validations: *id002
-                        description: The peer's host name or address. If omitted, the port replies to
-                          the last sender.
-                      allowedSources:
-                        items:
-                          maxLength: 49
-                          type: string
-                          x-kubernetes-validations: *id003
-                        maxItems: 64
-                        minItems: 1
-                        type: array
-                        description: The addresses and networks that the port accepts packets from. If
-                          omitted, all.
-                      remotePort:
-                        default: 4789
-                        description: The UDP port that the peer listens on.
-                        maximum: 65535
-                        minimum: 1
-                        type: integer
-                  nsh:
-                    description: Exchanges packets with one peer over NSH (RFC 8300) in VXLAN-GPE.
-                    required: *id004
-                    type: object
-                    properties:
-                      vni:
-                        default: 1
-                        description: The VXLAN network identifier.
-                        maximum: 16777215
-                        minimum: 0
-                        type: integer
-                      remote:
-                        maxLength: 253
-                        type: string
-                        x-kubernetes-validations: *id005
-                        description: The peer's host name or address. If omitted, the port replies to
-                          the last sender.
-                      allowedSources:
-                        items:
-                          maxLength: 49
-                          type: string
-                          x-kubernetes-validations: *id006
-                        maxItems: 64
-                        minItems: 1
-                        type: array
-                        description: The addresses and networks that the port accepts packets from. If
-                          omitted, all.
-                      remotePort:
-                        default: 4790
-                        description: The UDP port that the peer listens on.
-                        maximum: 65535
-                        minimum: 1
-                        type: integer
-                      spi:
-                        description: The service path identifier of the packets that the port accepts
-                          and sends.
-                        maximum: 16777215
-                        minimum: 0
-                        type: integer
-                      si:
-                        default: 255
-                        description: 'The service index of sent packets: one less than the index that
-                          leads to this chain.'
-                        maximum: 255
-                        minimum: 1
-                        type: integer
-                      passOam:
-                        default: false
-                        description: Whether packets with the OAM bit go through the chain like any other.
-                        type: boolean
-                  interface:
-                    description: Uses all frames of a secondary interface. Core pods then run as root,
-                      with NET_RAW.
-                    required: *id007
-                    type: object
-                    properties:
-                      name:
-                        description: The interface's name in the pod, or on the machine for coco run.
-                        maxLength: 15
                         type: string
                         x-kubernetes-validations: *id008
-                      network:
-                        maxLength: 253
-                        type: string
-                        x-kubernetes-validations: *id009
                         description: The NetworkAttachmentDefinition in this namespace from which Multus
                           creates it.
                   generator:
@@ -430,7 +544,7 @@ spec:
                       rate:
                         maxLength: 32
                         type: string
-                        x-kubernetes-validations: *id010
+                        x-kubernetes-validations: *id009
                         description: The rate to generate. If omitted, the chain's throughput.
                       flows:
                         default: 1024
@@ -448,7 +562,7 @@ spec:
                       type:
                         default: ClusterIP
                         description: The type of the Service.
-                        enum: *id011
+                        enum: *id010
                         type: string
                   mtu:
                     default: 1450
@@ -572,7 +686,7 @@ spec:
                 description: The number of cores that the chain runs on.
               ingress:
                 description: Where peers send their packets. It does not change while the chain exists.
-                required: &id012
+                required: &id011
                 - address
                 - port
                 type: object
@@ -588,7 +702,7 @@ spec:
                     description: The UDP port on every node, for NodePort and LoadBalancer.
               egress:
                 description: Where peers send their packets. It does not change while the chain exists.
-                required: *id012
+                required: *id011
                 type: object
                 properties:
                   address:
@@ -627,4 +741,22 @@ spec:
                       type: string
                 type: array
                 description: One entry for each replica.
+              pods:
+                description: The pods of a chain that has a pods port.
+                required:
+                - selected
+                - attached
+                type: object
+                properties:
+                  selected:
+                    description: The pods that the chain holds and that have an address.
+                    type: integer
+                  attached:
+                    description: Those of them whose traffic is steered through the chain.
+                    type: integer
+              attachedPods:
+                items:
+                  type: string
+                type: array
+                description: The names of the attached pods.
             default: {}

@@ -1,10 +1,11 @@
 """The `ServiceChain` resource. Its docstrings become the descriptions in the CRD."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Field
 
-from coco.api.schema import Label, LabelKey, LabelValue, Metadata, Model, Name, Rule, Text
+from coco.api.pods import Pods
+from coco.api.schema import Label, LabelKey, LabelValue, Metadata, Model, Name, Network, Rule, Text
 from coco.api.units import Rate
 from coco_elements.protocol.plan import GPE_PORT, MOST_CPUS, VXLAN_PORT
 
@@ -12,6 +13,7 @@ from coco_elements.protocol.plan import GPE_PORT, MOST_CPUS, VXLAN_PORT
 # ephemeral ports begin.
 MOST_CHAINS = 6384
 _PORT_KINDS = "vxlan", "nsh", "interface", "generator", "sink"
+_PORT_FIELDS = *_PORT_KINDS, "service"
 _DNS_LABEL = "[A-Za-z0-9]([-A-Za-z0-9]{0,61}[A-Za-z0-9])?"
 Host = Annotated[
     str,
@@ -20,9 +22,6 @@ Host = Annotated[
         253,
         "must be a host name or an IP address, with no port",
     ),
-]
-Network = Annotated[
-    str, Text("[0-9A-Fa-f:.]+(/[0-9]+)?", 49, "must be an address or a network, such as 10.0.0.0/8")
 ]
 
 
@@ -109,7 +108,7 @@ class Port(Model):
     mtu: int = Field(default=1450, ge=576, le=65000)
     """The largest IP packet sent. Larger TCP is segmented; others are fragmented or dropped."""
 
-    rules = (
+    rules: ClassVar[tuple[Rule, ...]] = (
         Rule(
             f"[{', '.join(f'has(self.{kind})' for kind in _PORT_KINDS)}].filter(x, x).size() <= 1",
             lambda p: sum(getattr(p, kind) is not None for kind in _PORT_KINDS) <= 1,
@@ -130,6 +129,26 @@ class Port(Model):
                 or (p.vxlan or p.nsh or Vxlan()).remote
             ),
             "NodePort and LoadBalancer hide the sender's address, so they need a remote",
+        ),
+    )
+
+    @property
+    def is_given(self) -> bool:
+        """The API server fills in an omitted port, so this goes by the fields without a default."""
+        return any(getattr(self, field) is not None for field in _PORT_FIELDS)
+
+
+class Ingress(Port):
+    """The end of the chain before its first element."""
+
+    pods: Pods | None = None
+
+    rules = (
+        *Port.rules,
+        Rule(
+            f"!has(self.pods) || !({' || '.join(f'has(self.{kind})' for kind in _PORT_FIELDS)})",
+            lambda p: not p.pods or not p.is_given,
+            "a pods port is no other kind of port, and has no service",
         ),
     )
 
@@ -175,10 +194,10 @@ class ChainSpec(Model):
     """The CPUs of each Exclusive core pod. Nodes with full-pcpus-only need whole physical cores."""
     elements: list[Element] = Field(min_length=1, max_length=64)
     """The elements in order from ingress to egress. Return traffic passes them in reverse."""
-    ingress: Port = Port()
+    ingress: Ingress = Ingress()
     """The port before the first element. If no kind is given, it is VXLAN with VNI 1."""
     egress: Port = Port()
-    """The port after the last element. If no kind is given, it is VXLAN with VNI 1."""
+    """The port after the last element. With no kind, it is VXLAN with VNI 1, or the pods' own."""
     image: Annotated[str, Text("[!-~]+", 512, "must be an image reference")] | None = None
     """The image of the core pods. If omitted, the operator's default image."""
     node_selector: dict[str, LabelValue] | None = Field(default=None, max_length=32)

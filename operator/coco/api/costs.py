@@ -21,6 +21,7 @@ ELEMENTS = {
 PORTS = {
     "vxlan": _cost(2.1, 0.00051),
     "nsh": _cost(2.1, 0.00078),
+    "pods": _cost(2.1, 0.00051),  # Copied from VXLAN, which is what its tunnels are.
     "interface": _cost(2.1, 0.00051),  # Copied from VXLAN, since measuring it needs root.
     "generator": _cost(0.027, 0.000032),
     "pcap": _cost(0, 0),  # A capture is read only as fast as the core can take it.

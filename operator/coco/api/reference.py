@@ -57,6 +57,8 @@ def _sections(path: str, schema: Schema, seen: dict[str, str]) -> Iterator[str]:
 def render() -> str:
     sections = [_HEAD]
     for definition in map(yaml.safe_load, crds.render().values()):
+        if "categories" not in definition["spec"]["names"]:
+            continue  # It is internal.
         schema = definition["spec"]["versions"][0]["schema"]["openAPIV3Schema"]
         sections.append(f"## {definition['spec']['names']['kind']}\n\n{schema['description']}\n")
         for key in ("spec", "status"):

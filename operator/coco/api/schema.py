@@ -87,6 +87,9 @@ _VALUE = "[A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?"
 LABEL_KEY = Text(f"({SUBDOMAIN}/)?{_VALUE}", 317, "must be a label key, such as example.com/role")
 LabelKey = Annotated[str, LABEL_KEY]
 LabelValue = Annotated[str, Text(f"({_VALUE})?", 63, "must be a label value")]
+Network = Annotated[
+    str, Text("[0-9A-Fa-f:.]+(/[0-9]+)?", 49, "must be an address or a network, such as 10.0.0.0/8")
+]
 _ANNOTATION_BYTES = 256 << 10
 
 

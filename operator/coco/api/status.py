@@ -69,6 +69,15 @@ class Replica(_Status):
     """The CPU that the replica may use while others on the core have work, in millicores."""
 
 
+class PodCounts(_Status):
+    """The pods of a chain that has a pods port."""
+
+    selected: int
+    """The pods that the chain holds and that have an address."""
+    attached: int
+    """Those of them whose traffic is steered through the chain."""
+
+
 class ChainStatus(_Status):
     """The chain's state, and where its elements run."""
 
@@ -86,6 +95,9 @@ class ChainStatus(_Status):
     egress: Endpoint | None = None
     elements: list[Replica] | None = None
     """One entry for each replica."""
+    pods: PodCounts | None = None
+    attached_pods: list[str] | None = None
+    """The names of the attached pods."""
 
     def condition(self, kind: str) -> Condition | None:
         return next((c for c in self.conditions or () if c.type == kind), None)

@@ -1,10 +1,12 @@
 """What the control loop needs from the place where cores run: a cluster, or this machine."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Protocol
 
+from coco.api.attachment_set import AttachmentSet, AttachmentSetSpec
 from coco.api.status import ChainStatus, Endpoint, Problem
 from coco.control.layout import Layout
+from coco.control.workloads import PodNotice, SetName, Workload
 from coco.manifests.resolve import Pool, Request
 from coco.scaling.events import Event
 from coco.scaling.pod_size import PodSize
@@ -36,6 +38,8 @@ class NamespaceState(NamedTuple):
     cores: Mapping[str, CoreState]
     budget: int | None = None
     budget_source: str | None = None
+    workloads: Mapping[str, Workload] = {}  # by uid; empty unless a chain has a use for them
+    attachment_sets: Mapping[SetName, AttachmentSet] = {}
 
 
 class PortName(NamedTuple):
@@ -65,6 +69,9 @@ class Backend(Protocol):
     def token(self, pool: Pool) -> str:
         """The secret with which the operator and the cores of this pool authenticate."""
 
+    def tunnel_key(self, claim: str) -> str:
+        """The secret of the pod's tunnel that this text identifies."""
+
     def term(self) -> int:
         """Rises with each new leader. Raises if this process no longer is the leader."""
 
@@ -78,10 +85,24 @@ class Backend(Protocol):
     ) -> dict[PortName, Endpoint | Problem]:
         """Gives each of these ports a stable address, and removes those of all other ports."""
 
+    async def attach(
+        self,
+        layout: Layout,
+        sets: Mapping[SetName, AttachmentSetSpec],
+        gate_labels: Mapping[str, str | None],
+    ) -> dict[str, Problem]:
+        """Gives the node agents these sets and no others, and changes these pods' gate labels.
+
+        Returns why a set could not be given, by chain.
+        """
+
     async def remove_unused(self, layout: Layout) -> None:
         """Removes the cores that the layout lacks."""
 
     async def record(self, event: Event) -> None:
         """Tells users of a move or a replacement."""
+
+    async def notify(self, notices: Sequence[PodNotice]) -> None:
+        """Tells users of those among these notices that they have not been told of."""
 
     async def publish(self, statuses: Mapping[str, ChainStatus]) -> None: ...

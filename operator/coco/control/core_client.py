@@ -11,7 +11,7 @@ from pydantic import ValidationError
 
 from coco.control.backend import Backend, CoreState
 from coco.control.layout import Layout
-from coco_elements.protocol.plan import TERM_HEADER, CorePlan, Peer, Push
+from coco_elements.protocol.plan import TERM_HEADER, AttachedPod, CorePlan, Peer, Push, pods_digest
 from coco_elements.protocol.report import CoreReport
 
 _POLL = aiohttp.ClientTimeout(total=2)
@@ -19,6 +19,7 @@ _POLL = aiohttp.ClientTimeout(total=2)
 _PUSH = aiohttp.ClientTimeout(total=30, sock_connect=2)
 # One late answer from a busy core is no reason to call its chains broken.
 _GRACE_SECONDS = 3
+PodsByChain = Mapping[str, tuple[AttachedPod, ...]]
 
 
 class CoreError(Exception):
@@ -45,8 +46,12 @@ class CoreClient:
     async def report(self) -> CoreReport:
         return await self._ask("GET", "/report", None, _POLL)
 
-    async def push(self, plan: CorePlan, configs: Mapping[str, str]) -> CoreReport:
-        body = Push(plan=plan, configs=dict(configs)).model_dump_json()
+    async def push(
+        self, plan: CorePlan, configs: Mapping[str, str], pods: PodsByChain | None = None
+    ) -> CoreReport:
+        body = Push(
+            plan=plan, configs=dict(configs), pods=None if pods is None else dict(pods)
+        ).model_dump_json()
         return await self._ask("PUT", "/plan", body, _PUSH)
 
     async def drain(self) -> CoreReport:
@@ -89,6 +94,15 @@ def _why_unreadable(error: ValueError) -> str:
     return next(versions, "cannot be read").removeprefix("Value error, ")
 
 
+def _pods_of(plan: CorePlan, pods: PodsByChain) -> PodsByChain:
+    """A core gets the pods of a chain only once a route has a use for them."""
+    return {
+        chain.name: pods[chain.name]
+        for chain in plan.chains
+        if chain.name in pods and any(route.stages[0].work.kind == "pods" for route in chain.routes)
+    }
+
+
 class Answers(NamedTuple):
     reports: dict[str, CoreReport]
     errors: dict[str, str]  # by core: why the last request failed
@@ -122,11 +136,17 @@ class CoreClients:
         await asyncio.gather(*(self._poll(name, at) for name, at in addresses.items()))
         return Answers(dict(self.reports), dict(self._errors))
 
-    async def push(self, plans: Mapping[str, CorePlan], configs: Mapping[str, str]) -> Answers:
-        """Sends each answering core its plan, unless it has that already."""
-        due = (plan for name, plan in plans.items() if name in self.reports and self._lacks(plan))
-        await asyncio.gather(*(self._push(plan, configs) for plan in due))
+    async def push(
+        self, plans: Mapping[str, CorePlan], configs: Mapping[str, str], pods: PodsByChain
+    ) -> Answers:
+        """Sends each answering core its plan and its chains' pods, unless it has them already."""
+        answering = (plan for name, plan in plans.items() if name in self.reports)
+        due = (plan for plan in answering if self._lacks(plan) or not self.has_pods(plan, pods))
+        await asyncio.gather(*(self._push(plan, configs, pods) for plan in due))
         return Answers(dict(self.reports), dict(self._errors))
+
+    def has_pods(self, plan: CorePlan, pods: PodsByChain) -> bool:
+        return self.reports[plan.core].pods == pods_digest(_pods_of(plan, pods))
 
     async def dismiss_unused(self, layout: Layout) -> None:
         """Tells the cores that are no longer in the layout that they may stop."""
@@ -148,11 +168,13 @@ class CoreClients:
                 self._answered.pop(name, None)
                 self._errors[name] = str(error)
 
-    async def _push(self, plan: CorePlan, configs: Mapping[str, str]) -> None:
+    async def _push(self, plan: CorePlan, configs: Mapping[str, str], pods: PodsByChain) -> None:
         lacking = {e.config for e in plan.elements} - set(self.reports[plan.core].configs)
         sent = {digest: configs[digest] for digest in lacking if digest in configs}
+        changed = None if self.has_pods(plan, pods) else _pods_of(plan, pods)
         try:
-            self.reports[plan.core] = report = await self.clients[plan.core].push(plan, sent)
+            report = await self.clients[plan.core].push(plan, sent, changed)
+            self.reports[plan.core] = report
             self._pushed[plan.core] = plan.digest, report.plan
         except CoreError as error:
             self._errors[plan.core] = str(error)

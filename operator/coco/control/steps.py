@@ -3,9 +3,11 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
+from coco.api.attachment_set import AttachmentSet
 from coco.api.status import Endpoint, Problem
 from coco.control.backend import CoreState, PortName
 from coco.control.layout import Layout
+from coco.control.workloads import Selection, SetName, Workload
 from coco.manifests.resolve import Request
 from coco.scaling.cpu_limits import Limits
 from coco.scaling.events import Event
@@ -30,6 +32,8 @@ class Observation:
     prometheus_problems: Mapping[str, Problem] = field(default_factory=dict)
     no_capacity: Collection[str] = ()  # cores for which no node has had a free CPU for a while
     relayed: Collection[str] = ()  # chains whose Services have had time to follow their ports
+    workloads: Mapping[str, Workload] = field(default_factory=dict)  # by uid
+    attachment_sets: Mapping[SetName, AttachmentSet] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,7 @@ class Decision:
     warnings: Mapping[str, Mapping[str, Problem]] = field(default_factory=dict)
     events: tuple[Event, ...] = ()  # that have not been recorded yet
     has_traffic: bool = False
+    selection: Selection = field(default_factory=Selection)
 
 
 @dataclass(frozen=True)
@@ -61,3 +66,5 @@ class Applied:
     endpoints: Mapping[PortName, Endpoint | Problem] = field(default_factory=dict)
     # The chains, with the epoch of their route, whose Services select that route's pods alone.
     exposed: frozenset[tuple[str, int]] = frozenset()
+    refused_sets: Mapping[str, Problem] = field(default_factory=dict)  # by chain
+    revisions: Mapping[SetName, str] = field(default_factory=dict)  # of what the agents were given

@@ -13,13 +13,15 @@ from coco.control.report.chain_status import stalled_status
 from coco.control.settings import Settings
 from coco.kube import metrics
 from coco.kube.backend import KubeBackend
-from coco.kube.client.api import ApiError
+from coco.kube.client.api import ALL_PODS, ApiError, Kind, Object
 from coco.kube.client.cache import ObjectCache
 from coco.kube.resources.config_maps import StorageError
 
 log = logging.getLogger(__name__)
 # This delay lets the resources of one `kubectl apply` be placed together, whatever their order.
 _SETTLE_SECONDS = 0.2
+# A change to a pod waits less, since its gate or its unsteered traffic waits too.
+_POD_SETTLE_SECONDS = 0.03
 _MAX_BACKOFF_SECONDS = 5
 # Every request has a time limit, so only a bug can keep a pass from making progress this long.
 _STUCK_SECONDS = 300
@@ -35,6 +37,7 @@ class NamespaceController:
     ) -> None:
         self.objects = objects
         self.changed = asyncio.Event()
+        self._resources_changed = False
         self._backend = backend
         self._loop = Loop(backend, settings, session)
         self._pass_started = time.monotonic()
@@ -42,6 +45,16 @@ class NamespaceController:
     @property
     def stuck(self) -> bool:
         return time.monotonic() - max(self._pass_started, self.objects.written_at) > _STUCK_SECONDS
+
+    def on_change(self, kind: Kind, item: Object, gone: bool) -> None:
+        if self._backend.on_change(kind, item, gone):
+            self._resources_changed |= kind != ALL_PODS
+            self.changed.set()
+
+    def expect_gates(self) -> None:
+        """Makes the loop look at the namespace's pods, even if no chain selects any."""
+        self._backend.workloads.expect_gates()
+        self.changed.set()
 
     def describe(self, snapshot: metrics.Snapshot) -> None:
         if (loop := self._loop).layout:
@@ -53,6 +66,7 @@ class NamespaceController:
         await asyncio.sleep(_SETTLE_SECONDS)
         while True:
             self.changed.clear()
+            self._resources_changed = False
             self._pass_started = time.monotonic()
             try:
                 with metrics.PASSES.time():
@@ -68,7 +82,8 @@ class NamespaceController:
                 return
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self.changed.wait(), pause)
-                await asyncio.sleep(min(pause, _SETTLE_SECONDS))
+                settle = _SETTLE_SECONDS if self._resources_changed else _POD_SETTLE_SECONDS
+                await asyncio.sleep(min(pause, settle))
 
     async def _step(self) -> float:
         try:

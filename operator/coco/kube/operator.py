@@ -9,7 +9,7 @@ import sys
 
 from coco.control.settings import Settings
 from coco.kube import metrics, watches
-from coco.kube.client.api import MANAGED_BY, SECRETS, WATCHED, Api, ApiError
+from coco.kube.client.api import MANAGED_BY, SECRETS, Api, ApiError, watched
 from coco.kube.leader_election import Lease
 from coco.kube.manager import Manager
 from coco.kube.options import Options
@@ -60,7 +60,8 @@ async def _serve(api: Api, key: bytes, options: Options, settings: Settings) -> 
         stack.push_async_callback(lease.release)
         tasks = await stack.enter_async_context(asyncio.TaskGroup())
         leading = tasks.create_task(_lead(lease, manager))
-        await watches.run(api, options.watched, manager.on_change, leading.cancel)
+        kinds = watched(options.agent)
+        await watches.run(api, kinds, options.watched, manager.on_change, leading.cancel)
         leading.cancel()
 
 
@@ -71,7 +72,7 @@ async def _run(options: Options, settings: Settings) -> None:
         raise StartError(str(error)) from error
     try:
         # kopf looks for the resource types only once, and would wait silently if one is missing.
-        for kind in WATCHED:
+        for kind in watched(options.agent):
             await api.request("GET", kind.path(options.scopes[0]), limit="1")
         await _serve(api, await _key(api, options.namespace), options, settings)
     except ApiError as error:

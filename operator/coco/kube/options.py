@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from typing import Any
 
+from coco.api.pods import Pods
 from coco.api.status import Problem
 
 
@@ -23,6 +24,7 @@ class Options:
     network_policy: bool = True
     # The NetworkPolicy peers that may read the cores' metrics. None allows anyone.
     metrics_from: Sequence[dict[str, Any]] | None = None
+    agent: bool = False  # whether the node agent is installed
 
     @property
     def scopes(self) -> Sequence[str | None]:
@@ -38,3 +40,10 @@ class Options:
             return None
         message = f"{image} is not among the allowed images ({', '.join(patterns)})"
         return Problem("ImageNotAllowed", message, ("spec", "image"))
+
+    def check_pods(self, pods: Pods | None) -> Problem | None:
+        """Returns a problem if no agent is there to attach these pods."""
+        if not pods or self.agent:
+            return None
+        message = "needs the node agent: upgrade the Helm release with --set agent.enabled=true"
+        return Problem("AgentMissing", message, ("spec", "ingress", "pods"))

@@ -12,7 +12,7 @@ from typing import Any
 import aiohttp
 import kopf
 
-from coco.kube.client.api import WATCHED, Api, Kind, Object
+from coco.kube.client.api import Api, Kind, Object
 
 
 def _session(configuration: Any) -> kopf.AiohttpSession:
@@ -44,20 +44,21 @@ def _session(configuration: Any) -> kopf.AiohttpSession:
 
 async def run(
     api: Api,
+    kinds: Sequence[Kind],
     namespaces: Sequence[str],
     on_change: Callable[[Kind, Object, bool], None],
     on_stop: Callable[[], object],
 ) -> None:
     """Watches until SIGTERM.
 
-    `on_change` gets an object's kind, its metadata, and whether it was deleted.
+    `on_change` gets an object's kind, the object, and whether it was deleted.
     """
 
     async def login(**_: Any) -> kopf.AiohttpSession:
         return _session(api.configuration)
 
     async def on_event(**event: Any) -> None:
-        on_change(event["param"], event["body"]["metadata"], event["type"] == "DELETED")
+        on_change(event["param"], event["event"]["object"], event["type"] == "DELETED")
 
     async def clean_up(**_: Any) -> None:
         on_stop()
@@ -77,7 +78,7 @@ async def run(
     # Before it returns, kopf waits for every asyncio task that was created since it started, so
     # `on_stop` must end them.
     kopf.on.cleanup(registry=registry)(clean_up)
-    for kind in WATCHED:
+    for kind in kinds:
         if kind.selector:
             settings.watching.label_selectors[kind.api_version, kind.plural] = kind.selector
         kopf.on.event(kind.api_version, kind.plural, param=kind, registry=registry)(on_event)

@@ -4,17 +4,20 @@ import asyncio
 import os
 import secrets
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from coco.api.attachment_set import AttachmentSetSpec
 from coco.api.status import ChainStatus, Endpoint, Problem
 from coco.control.backend import NamespaceState, PortName, ServiceTarget
 from coco.control.layout import Layout
+from coco.control.workloads import PodNotice, SetName
 from coco.local.process import LOOPBACK, CoreProcess
 from coco.manifests.resolve import Pool, Request
 from coco.scaling.events import Event
 from coco.scaling.pod_size import PodSize
-from coco_elements.protocol.plan import CorePlan, pod_of
+from coco_elements.protocol.plan import CorePlan, digest, pod_of
+from coco_elements.protocol.pod_tunnel import KEY_LENGTH
 
 
 class CpuAllocator:
@@ -62,6 +65,9 @@ class LocalBackend:
     def token(self, pool: Pool) -> str:
         return self._secret + pool.key
 
+    def tunnel_key(self, claim: str) -> str:
+        return digest(self._secret + claim)[:KEY_LENGTH]
+
     def term(self) -> int:
         return 0
 
@@ -85,6 +91,15 @@ class LocalBackend:
     ) -> dict[PortName, Endpoint | Problem]:
         return {n: Endpoint(address=self._address, port=p.listen_port) for n, p in ports.items()}
 
+    async def attach(
+        self,
+        layout: Layout,
+        sets: Mapping[SetName, AttachmentSetSpec],
+        gate_labels: Mapping[str, str | None],
+    ) -> dict[str, Problem]:
+        """Does nothing, since there are no pods here."""
+        return {}
+
     async def remove_unused(self, layout: Layout) -> None:
         for name in self.processes.keys() - layout.pools.keys():
             process = self.processes.pop(name)
@@ -93,6 +108,9 @@ class LocalBackend:
 
     async def record(self, decision: Event) -> None:
         self.decisions.append(decision)
+
+    async def notify(self, notices: Sequence[PodNotice]) -> None:
+        """Does nothing, since there are no pods here."""
 
     async def publish(self, statuses: Mapping[str, ChainStatus]) -> None:
         """Does nothing, since the caller reads the statuses from the loop."""

@@ -1,36 +1,30 @@
 """Resolves a chain's profiles and rules into one value that can be placed and run."""
 
-import ipaddress
 import json
 from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any, Literal, NamedTuple
 
-from pydantic import ValidationError
+from pydantic import Field, ValidationError
 
 from coco.api import costs
 from coco.api.chain import (
     ChainSpec,
     Interface,
-    Port,
     ServiceChain,
     Toleration,
-    Vxlan,
 )
+from coco.api.pods import Pods
 from coco.api.profile import Cost, ElementProfile, ProfileSpec
 from coco.api.schema import GROUP, LABEL_KEY
 from coco.api.status import Problem
 from coco.api.units import Load, parse_rate
-from coco.manifests import rules_from, validation_errors
+from coco.manifests import ports, rules_from, validation_errors
 from coco_elements.protocol.plan import (
     EGRESS,
     INGRESS,
     ElementPlan,
-    GeneratorPlan,
-    InterfacePlan,
-    NshPlan,
     PortPlan,
-    VxlanPlan,
     Wire,
     Work,
     digest,
@@ -80,6 +74,8 @@ class Chain(Wire):
     load: Load
     pool: Pool = Pool()
     steps: tuple[Step, ...]
+    # It is not part of the route, so selecting other pods takes no handover.
+    pods: Pods | None = Field(default=None, exclude_if=lambda pods: pods is None)
 
     def instance_name(self, step: Step) -> str:
         """Returns the name that identifies the step's element or port in the whole namespace.
@@ -104,24 +100,11 @@ class Request(NamedTuple):
     configs: Mapping[str, str] = {}
     problems: tuple[Problem, ...] = ()
     paused: bool = False  # whether scaling is paused
+    pods: Pods | None = None  # the pods that it selects, even if it has problems
 
 
 def port_step(name: str, plan: PortPlan, service_type: str | None = None) -> Step:
     return Step(name=name, work=plan, cost=costs.PORTS[plan.kind], service_type=service_type)
-
-
-def _port(name: str, port: Port, spec: ChainSpec) -> Step:
-    if port.sink:
-        return port_step(name, GeneratorPlan())
-    if port.generator:
-        load = parse_rate(port.generator.rate or spec.throughput, spec.packet_size)
-        size, flows = spec.packet_size, port.generator.flows
-        return port_step(name, GeneratorPlan(pps=load.mpps * 1e6, packet_size=size, flows=flows))
-    if port.interface:
-        return port_step(name, InterfacePlan(name=port.interface.name, mtu=port.mtu))
-    fields = {**dict(port.nsh or port.vxlan or Vxlan()), "mtu": port.mtu}
-    plan = (NshPlan if port.nsh else VxlanPlan).model_validate(fields)
-    return port_step(name, plan, port.service.type if port.service else "ClusterIP")
 
 
 @lru_cache(maxsize=256)
@@ -164,14 +147,14 @@ def _profile(
 
 
 def _pool(spec: ChainSpec) -> Pool:
-    ports = spec.ingress, spec.egress
+    ends = spec.ingress, spec.egress
     return Pool(
         cpu_policy=spec.cpu_policy,
         cpus=spec.cpus_per_core,
         image=spec.image,
         node_selector=tuple(sorted((spec.node_selector or {}).items())),
         tolerations=tuple(sorted(set(spec.tolerations or ()), key=repr)),
-        interfaces=tuple(sorted({p.interface for p in ports if p.interface}, key=repr)),
+        interfaces=tuple(sorted({p.interface for p in ends if p.interface}, key=repr)),
     )
 
 
@@ -182,7 +165,7 @@ def resolve(
 ) -> Request:
     """Resolves a chain against the profiles and ConfigMaps of its namespace."""
     spec, metadata = resource.spec, resource.metadata
-    steps, configs, problems = [], {}, []
+    steps, configs, problems, nats = [], {}, [], []
     pause = metadata.annotations.get(PAUSE, "false")
     # A misspelt value pauses scaling too, since that is what its author meant to do.
     paused = pause.lower() != "false"
@@ -194,14 +177,7 @@ def resolve(
             LABEL_KEY.check(key)  # A schema cannot constrain the keys of a map.
         except ValueError as error:
             problems.append(Problem("InvalidSpec", str(error), ("spec", "nodeSelector", key)))
-    for side, port in (("ingress", spec.ingress), ("egress", spec.egress)):
-        tunnel, kind = (port.nsh, "nsh") if port.nsh else (port.vxlan, "vxlan")
-        for index, source in enumerate((tunnel and tunnel.allowed_sources) or ()):
-            try:
-                ipaddress.ip_network(source)
-            except ValueError as error:
-                where = "spec", side, kind, "allowedSources", index
-                problems.append(Problem("InvalidSpec", str(error), where))
+    problems += ports.problems(spec)
     for index, element in enumerate(spec.elements):
         at = "spec", "elements", index
         profile = _profile(element.profile, profiles, spec.image)
@@ -216,6 +192,8 @@ def resolve(
         for problem in config_problems(profile.type, config):
             problems.append(problem._replace(field=(*at, "config", *problem.field)))
         configs[digest(config)] = config
+        if profile.type == "nat":
+            nats.append((index, settings))
         instance = element.name if element.shared else f"{metadata.name}/{element.name}"
         step = Step(
             name=element.name,
@@ -225,13 +203,18 @@ def resolve(
             shared=element.shared,
         )
         steps.append(step)
+    pods = spec.ingress.pods
+    problems += ports.nat_problems(spec, [index for index, _ in nats])
+    request = Request(metadata.uid, metadata.generation, paused=paused, pods=pods)
     if problems:
-        return Request(metadata.uid, metadata.generation, problems=tuple(problems), paused=paused)
+        return request._replace(problems=tuple(problems))
+    ingress, egress = ports.plans(spec, nats[0][1].get("nextHop") if nats else None)
     chain = Chain(
         name=metadata.name,
         uid=metadata.uid,
         load=parse_rate(spec.throughput, spec.packet_size),
         pool=_pool(spec),
-        steps=(_port(INGRESS, spec.ingress, spec), *steps, _port(EGRESS, spec.egress, spec)),
+        steps=(port_step(INGRESS, *ingress), *steps, port_step(EGRESS, *egress)),
+        pods=pods,
     )
-    return Request(metadata.uid, metadata.generation, chain, configs, paused=paused)
+    return request._replace(chain=chain, configs=configs)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from coco.scaling.model.allocation import Allocation, Move
 from coco.scaling.model.topology import Slot
 from coco.scaling.thresholds import Thresholds
-from coco_elements.protocol.plan import TunnelPlan
+from coco_elements.protocol.plan import PodsPlan, TunnelPlan, Work
 
 # A move that saves less of a core than this is not worth a handover.
 _MIN_LOAD_SAVED = 0.02
@@ -52,6 +52,13 @@ def _candidates(
                 yield next(run for run in runs if slot in run)
 
 
+def _can_have_replicas(port: Work) -> bool:
+    """Only one replica would know what a port has learnt: its last sender, or its next hops."""
+    if isinstance(port, PodsPlan):
+        return not port.gateway
+    return isinstance(port, TunnelPlan) and bool(port.remote)
+
+
 def _groups(
     allocation: Allocation, core: str, instances: Sequence[str], thresholds: Thresholds
 ) -> Iterator[_Group]:
@@ -62,8 +69,7 @@ def _groups(
         if (load_saved := allocation.loads[core] - without.loads[core]) < _MIN_LOAD_SAVED:
             continue
         ports = [allocation.topology.steps[s].work for s in slots if s in allocation.topology.ports]
-        # A port without a remote answers whoever sent to it, which only one replica would know.
-        lone_port = len(slots) == 1 and all(isinstance(p, TunnelPlan) and p.remote for p in ports)
+        lone_port = len(slots) == 1 and all(map(_can_have_replicas, ports))
         yield _Group(slots, load_saved, not ports or lone_port)
 
 

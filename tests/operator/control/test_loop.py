@@ -111,11 +111,11 @@ def test_an_operator_that_dies_in_a_handover_leaves_it_for_the_next(told):
             clients = run.loops[""].cores
             push = clients.push
 
-            async def die_while_pushing(plans, configs):
+            async def die_while_pushing(plans, *rest):
                 entry = backend.stored[0].chains["c"]
                 if entry.live.placed.shares == entry.live.placed.home:
-                    return await push(plans, configs)
-                await push(dict(list(plans.items())[:told]), configs)
+                    return await push(plans, *rest)
+                await push(dict(list(plans.items())[:told]), *rest)
                 raise SystemError
 
             backend.requests, clients.push = sending(3), die_while_pushing

@@ -76,9 +76,9 @@ def test_a_chain_that_asks_for_a_newer_feature_says_so_and_its_last_version_runs
 def test_a_plan_with_fields_that_the_core_ignores_is_pushed_only_once(monkeypatch):
     pushed, push = [], CoreClient.push
 
-    async def counted(self, plan, configs):
+    async def counted(self, plan, *rest):
         pushed.append(plan.digest)
-        return await push(self, plan, configs)
+        return await push(self, plan, *rest)
 
     monkeypatch.setattr(CoreClient, "push", counted)
     # One more field changes the digest here, and not the digest that the core works out.

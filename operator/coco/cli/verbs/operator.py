@@ -64,6 +64,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="PATTERN",
         help="allow chains to name images that match; may be repeated (default: all)",
     )
+    add("--agent", action="store_true", help="the node agent runs, so chains may select pods")
     add("--no-network-policy", action="store_true", help="create no NetworkPolicy for core pods")
     add(
         "--metrics-from",
@@ -94,6 +95,7 @@ def execute(arguments: argparse.Namespace) -> None:
         allowed_images=arguments.allow_image,
         network_policy=not arguments.no_network_policy,
         metrics_from=arguments.metrics_from,
+        agent=arguments.agent,
     )
     model, policy = flags.cost_model(arguments), flags.policy(arguments)
     try:

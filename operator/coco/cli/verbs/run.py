@@ -5,7 +5,7 @@ import ipaddress
 from pathlib import Path
 
 from coco.cli import flags
-from coco.cli.errors import BAD_INPUT, CommandError
+from coco.cli.errors import BAD_INPUT, CANNOT_SERVE, CommandError
 from coco.cli.inputs import captures
 from coco.cli.inputs.manifest_files import read_manifests
 from coco.cli.views import terminal
@@ -65,7 +65,9 @@ def _use_capture(found: Manifests, source: Path, target: Path | None) -> None:
     )
     reader = port_step(INGRESS, PcapPlan(read=str(source.resolve())))
     steps = reader, *request.chain.steps[1:-1], port_step(EGRESS, writer)
-    requests[name] = request._replace(chain=request.chain.model_copy(update={"steps": steps}))
+    requests[name] = request._replace(
+        chain=request.chain.model_copy(update={"steps": steps, "pods": None})
+    )
 
 
 def execute(arguments: argparse.Namespace) -> None:
@@ -76,6 +78,10 @@ def execute(arguments: argparse.Namespace) -> None:
     found = read_manifests(arguments.files)
     if arguments.pcap:
         _use_capture(found, arguments.pcap, arguments.out)
+    for name, request in (pair for chains in found.requests.values() for pair in chains.items()):
+        if request.chain and request.chain.pods:
+            message = f"chain {name} selects pods, so it needs a cluster, or a capture from --pcap"
+            raise CommandError(CANNOT_SERVE, message)
     for path in filter(None, (arguments.out, arguments.records)):
         _check_writable(path, arguments.pcap)
     totals = live_run.run_chains(found, arguments)

@@ -25,6 +25,9 @@ def _lines(chain: kubectl.ClusterChain) -> Iterator[str]:
         if endpoint:
             node_port = f", node port {endpoint.node_port}" if endpoint.node_port else ""
             yield f"{side}: {endpoint.address} port {endpoint.port}{node_port}"
+    if pods := status.pods:
+        names = f": {', '.join(status.attached_pods)}" if status.attached_pods else ""
+        yield f"pods: {pods.selected} selected, {pods.attached} attached{names}"
 
 
 def execute(arguments: argparse.Namespace) -> None:

@@ -4,6 +4,7 @@ import time
 from collections.abc import Mapping
 
 from coco.api.status import Endpoint, Problem
+from coco.control.act.attachments import pods_for_cores, sets_for_agents
 from coco.control.act.core_plans import plans_for
 from coco.control.act.service_targets import service_targets
 from coco.control.backend import Backend, PortName
@@ -25,9 +26,13 @@ async def apply(
     plans = plans_for(layout, addresses, decision.cpu_limits)
     plans = {core: plans[core] for core in decision.startable}
     refused_cores = await backend.ensure_cores(layout, plans, decision.pod_sizes)
-    reports, errors = await cores.push(plans, decision.configs)
+    pods = pods_for_cores(decision, observation, backend.tunnel_key)
+    reports, errors = await cores.push(plans, decision.configs, pods)
 
     endpoints = await backend.expose(layout, service_targets(layout, reports))
+    informed = {core: cores.has_pods(plans[core], pods) for core in plans.keys() & reports.keys()}
+    sets = sets_for_agents(decision, observation, endpoints, informed, backend.tunnel_key)
+    refused_sets = await backend.attach(layout, sets, decision.selection.gate_labels)
 
     await cores.dismiss_unused(layout)
     await backend.remove_unused(layout)
@@ -38,6 +43,8 @@ async def apply(
         refused_cores=refused_cores,
         endpoints=endpoints,
         exposed=_exposed(layout, endpoints),
+        refused_sets=refused_sets,
+        revisions={name: spec.steering.revision for name, spec in sets.items()},
     )
 
 

@@ -1,11 +1,14 @@
-"""Works out which cores the Service of each VXLAN or NSH port must send to."""
+"""Works out which cores the Service of each VXLAN, NSH or pods port must send to."""
 
 from collections.abc import Mapping
 
 from coco.control.backend import PortName, ServiceTarget
 from coco.control.layout import ChainEntry, Layout, Live
-from coco_elements.protocol.plan import EGRESS, GPE_PORT, VXLAN_PORT, NshPlan, TunnelPlan
+from coco_elements.protocol import pod_tunnel
+from coco_elements.protocol.plan import EGRESS, GPE_PORT, VXLAN_PORT, UdpPlan
 from coco_elements.protocol.report import CoreReport
+
+_SERVICE_PORTS = {"vxlan": VXLAN_PORT, "nsh": GPE_PORT, "pods": pod_tunnel.PORT}
 
 
 def _receiving(name: str, entry: ChainEntry, reports: Mapping[str, CoreReport]) -> Live | None:
@@ -28,10 +31,10 @@ def service_targets(
         for step in (*(live.placed.chain.steps if live else ()), *entry.wanted.chain.steps):
             if step.service_type:
                 stage = stages.get(step.name)
-                owners = stage.owners if stage and isinstance(stage.work, TunnelPlan) else ()
+                owners = stage.owners if stage and isinstance(stage.work, UdpPlan) else ()
                 targets[PortName(name, step.name)] = ServiceTarget(
                     service_type=step.service_type,
-                    service_port=GPE_PORT if isinstance(step.work, NshPlan) else VXLAN_PORT,
+                    service_port=_SERVICE_PORTS[step.work.kind],
                     listen_port=entry.listen_port + (step.name == EGRESS),
                     cores=frozenset(owners),
                 )

@@ -3,16 +3,18 @@
 from coco.control.decide import image_support, pod_replacement, rollout
 from coco.control.decide.autoscaler import Autoscaler
 from coco.control.decide.background import BackgroundAdmission
+from coco.control.decide.pod_selection import PodSelector
 from coco.control.settings import Settings
 from coco.control.steps import Decision, Observation
 
 
 class DecisionMaker:
-    """Holds the two steps that have a memory. The others are plain functions."""
+    """Holds the steps that have a memory. The others are plain functions."""
 
     def __init__(self, settings: Settings) -> None:
         self._admission = BackgroundAdmission(settings)
         self._autoscaler = Autoscaler(settings)
+        self._selector = PodSelector()
 
     async def decide(self, last: Decision, observation: Observation) -> Decision:
         """Admission, scaling and pod replacement each change where chains are wanted.
@@ -39,4 +41,5 @@ class DecisionMaker:
             warnings=scaled.warnings,
             events=(*last.events, *scaled.events, *replaced.events),
             has_traffic=scaled.has_traffic,
+            selection=self._selector.step(layout, requests, observation.workloads),
         )

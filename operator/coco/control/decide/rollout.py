@@ -10,7 +10,7 @@ from coco.control.decide import move_order
 from coco.control.layout import ChainEntry, Layout, Live, cores_in
 from coco.control.steps import Observation
 from coco.placement.assignment import Assignment, cores_of
-from coco_elements.protocol.plan import EGRESS, Route, Stage, TunnelPlan, pod_of
+from coco_elements.protocol.plan import EGRESS, Route, Stage, UdpPlan, pod_of
 from coco_elements.protocol.report import ChainReport, CoreReport
 
 
@@ -125,9 +125,9 @@ def route_for(
     for step in placed.chain.steps:
         work, shares = step.work, placed.shares[step.name]
         relays: set[str] = set()
-        if isinstance(work, TunnelPlan):
+        if isinstance(work, UdpPlan):
             work = work.model_copy(update={"listen_port": listen_port + (step.name == EGRESS)})
-            if (stage := old.get(step.name)) and isinstance(stage.work, TunnelPlan):
+            if (stage := old.get(step.name)) and isinstance(stage.work, UdpPlan):
                 relays = {*stage.owners, *stage.relays} - {share.core for share in shares}
         stages.append(Stage(name=step.name, work=work, shares=shares, relays=tuple(sorted(relays))))
     return Route(epoch=epoch, stages=tuple(stages))

@@ -59,6 +59,8 @@ class Observer:
             prometheus_problems=dict(self._meter.problems),
             no_capacity=self._without_capacity(state.cores, now),
             relayed=self._relayed(layout, applied, now),
+            workloads=state.workloads,
+            attachment_sets=state.attachment_sets,
         )
 
     def _known_features(

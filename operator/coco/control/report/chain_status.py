@@ -9,13 +9,14 @@ from coco.control.backend import PortName
 from coco.control.decide.admission import NO_ROOM
 from coco.control.decide.pod_replacement import OVER_BUDGET
 from coco.control.layout import ChainEntry
+from coco.control.report import pod_status
 from coco.control.steps import Applied, Decision, Observation
 from coco.placement.assignment import Assignment, cores_of
 from coco_elements.protocol.plan import EGRESS, INGRESS, pod_of
 from coco_elements.protocol.report import BAD_CONFIG, RAISED, StageReport
 
 # Waiting for one of these is the normal course of things, and no cause for a warning.
-PROGRESSING = frozenset({"Starting", "Updating"})
+PROGRESSING = frozenset({"Starting", "Updating", pod_status.ATTACHING})
 # The chain runs, but an element raises on some or all of its packets.
 ELEMENT_FAILED = "ElementFailed"
 
@@ -71,6 +72,7 @@ class StatusBuilder:
         self._decision, self._observation = decision, observation
         self._cores, self._reports = observation.cores, applied.reports
         self._endpoints = applied.endpoints
+        self._revisions, self._refused_sets = applied.revisions, applied.refused_sets
         waiting = decision.layout.pools.keys() - decision.startable
         over_budget = dict.fromkeys(waiting, Problem("Updating", OVER_BUDGET.message))
         self._core_problems = dict(applied.core_problems) | over_budget
@@ -83,18 +85,25 @@ class StatusBuilder:
         if entry:
             placed = entry.live.placed if entry.live else entry.wanted
             stalled = stalled or self._failure(name, entry)
-            waits = list(self._waits(name, entry))
+            pods = self._pods(name)
+            waits = [*self._waits(name, entry), *pods.problems]
             waiting = min(waits, key=lambda wait: wait.reason in PROGRESSING, default=None)
             conditions = [*self._pinning(placed), *self._remotes(name, entry)]
             warnings = self._warnings(name, entry).items()
             conditions += [_condition(kind, False, why) for kind, why in warnings]
-            details = self._details(name, placed)
+            details = self._details(name, placed) | pods.details
         if name in self._decision.pending:
             stalled, waiting = None, Problem("Updating", "the chain is being placed")
         elif stalled and stalled.reason in PROGRESSING:
             stalled, waiting = None, stalled
         generation = self._observation.requests[name].generation
         return _status(generation, stalled, waiting, conditions, details)
+
+    def _pods(self, name: str) -> pod_status.PodStatus:
+        if (selected := self._decision.selection.pods.get(name)) is None:
+            return pod_status.PodStatus({}, [])
+        sets = self._observation.attachment_sets
+        return pod_status.describe(name, selected, sets, self._revisions)
 
     def _refusal(self, name: str, entry: ChainEntry | None) -> Problem | None:
         """Why the chain's latest version is not run."""
@@ -147,6 +156,8 @@ class StatusBuilder:
                     yield Problem("Updating", f"core {core} has yet to take up its plan")
                 elif down := sorted(p for p in needed - {core} if not report.links.get(p)):
                     yield Problem("Starting", f"core {core} has no link to {down[0]} yet")
+        if name in self._refused_sets:
+            yield self._refused_sets[name]
         if not serving:
             yield Problem("Updating", "the chain is moving to its cores")
         for step in (INGRESS, EGRESS):

@@ -15,6 +15,7 @@ async def publish(
     """Returns the status of every chain."""
     for event in decision.events:
         await backend.record(event)
+    await backend.notify(decision.selection.notices)
     builder = StatusBuilder(decision, observation, applied)
     statuses = {name: builder.status(name) for name in observation.requests}
     slow = (decision.placing_seconds or 0) > _SLOW_PLACEMENT_SECONDS

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import aiohttp
 from kubernetes.aio import client, config
 
+from coco.api import attachment_set
 from coco.api.schema import API_VERSION
 from coco.kube import metrics
 
@@ -49,6 +50,19 @@ EVENTS = Kind("v1", "events")
 POLICIES = Kind("networking.k8s.io/v1", "networkpolicies", managed=True)
 LEASES = Kind("coordination.k8s.io/v1", "leases")
 WATCHED = (CHAINS, PROFILES, QUOTAS, PODS, SERVICES, CONFIG_MAPS, POLICIES)
+# These are of use only where the node agent runs.
+ATTACHMENT_SETS = Kind(API_VERSION, attachment_set.PLURAL, managed=True)
+ALL_PODS, ALL_POLICIES = PODS._replace(managed=False), POLICIES._replace(managed=False)
+
+
+def watched(agent: bool) -> tuple[Kind, ...]:
+    """With the agent, the watches of pods and policies include those of users."""
+    wider = {PODS: ALL_PODS, POLICIES: ALL_POLICIES}
+    return (*(wider.get(kind, kind) for kind in WATCHED), ATTACHMENT_SETS) if agent else WATCHED
+
+
+def is_managed(metadata: Object) -> bool:
+    return bool(MANAGED_BY.items() <= metadata.get("labels", {}).items())
 
 
 class ApiError(Exception):

@@ -73,6 +73,12 @@ class ObjectCache:
         self._listed.pop(kind, None)
         return True
 
+    def has(self, kind: Kind, name: str) -> bool:
+        return name in self._items.get(kind, {})
+
+    def mark_stale(self, kind: Kind) -> None:
+        self._listed.pop(kind, None)
+
     async def refresh(self, kind: Kind) -> None:
         """Lists the kind again if it is stale."""
         now = time.monotonic()

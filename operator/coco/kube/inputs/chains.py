@@ -55,6 +55,7 @@ class ChainReader:
             chain = ServiceChain.model_validate(item)
             request = resolve(chain, self._profiles, self.maps.texts)
             refusal = self._options.check_image(chain.spec.image)
+            refusal = refusal or self._options.check_pods(request.pods)
             return request._replace(chain=None, problems=(refusal,)) if refusal else request
         except ValidationError as error:
             problems = tuple(validation_errors.problems(error, "InvalidSpec"))

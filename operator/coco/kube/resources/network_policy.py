@@ -10,14 +10,17 @@ from coco.manifests.resolve import Chain
 from coco_elements.protocol.plan import CONTROL_PORT, LINK_PORT, MOST_CPUS, PORTS_PER_ENGINE
 
 NAME = "coco-cores"
+CORES = {"matchLabels": MANAGED_BY | {names.COMPONENT: "core"}}
 
 
 def _of_each_engine(first: int) -> list[Object]:
     return [{"protocol": "TCP", "port": first + PORTS_PER_ENGINE * n} for n in range(MOST_CPUS)]
 
 
+LINK_PORTS = _of_each_engine(LINK_PORT)
+
+
 def build(owners: Iterable[Chain], options: Options) -> Object:
-    cores = {"matchLabels": MANAGED_BY | {names.COMPONENT: "core"}}
     operator = {
         "namespaceSelector": {"matchLabels": {"kubernetes.io/metadata.name": options.namespace}},
         "podSelector": {"matchLabels": names.APPLICATION | {names.COMPONENT: "operator"}},
@@ -25,7 +28,7 @@ def build(owners: Iterable[Chain], options: Options) -> Object:
     readers = None if options.metrics_from is None else [operator, *options.metrics_from]
     tunnels = Settings.listen_ports
     rules = [
-        {"ports": _of_each_engine(LINK_PORT), "from": [{"podSelector": cores}]},
+        {"ports": LINK_PORTS, "from": [{"podSelector": CORES}]},
         {"ports": _of_each_engine(CONTROL_PORT), "from": readers},
         # Tunnel ports are open to all. Each checks its own sources, which works without policies
         # too.
@@ -33,5 +36,5 @@ def build(owners: Iterable[Chain], options: Options) -> Object:
     ]
     return {
         "metadata": names.metadata(NAME, "policy", owners),
-        "spec": {"podSelector": cores, "policyTypes": ["Ingress"], "ingress": rules},
+        "spec": {"podSelector": CORES, "policyTypes": ["Ingress"], "ingress": rules},
     }

@@ -82,8 +82,11 @@ def test_folders_are_read_and_missing_files_named(tmp_path, capsys):
     assert "gone.yaml: cannot be read" in capsys.readouterr().err
 
 
+EXAMPLES = sorted((CHECKOUT / "examples").glob("*.yaml"))
+
+
 @pytest.mark.parametrize(
-    "example", sorted((CHECKOUT / "examples").glob("*.yaml")), ids=lambda p: p.name
+    "example", [p for p in EXAMPLES if "kind: ServiceChain" in p.read_text()], ids=lambda p: p.name
 )
 def test_examples_can_be_planned(example, capsys):
     assert main(["plan", str(example), AMPLE_TIME]) == 0
