@@ -5,7 +5,9 @@ for the rest. The fork is a process of its own and runs the runtime's real `main
 core starts, and all those of `coco run`, use the real command instead.
 """
 
+import contextlib
 import multiprocessing
+import multiprocessing.forkserver
 import os
 import signal
 import subprocess
@@ -22,12 +24,18 @@ _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload([__name__])
 
 
-def _run_core(flags, variables, stdin, stdout):
+def _run_core(flags, variables, stdin, stdout, sandbox):
     os.dup2(stdin.fileno(), sys.stdin.fileno())
     os.dup2(stdout.fileno(), sys.stdout.fileno())
     os.environ.update(variables)
     sys.argv[1:] = flags
-    main()
+    with sandbox.entered() if sandbox else contextlib.nullcontext():
+        main()
+
+
+def start_fork_server():
+    """Call this before entering a network namespace, or all later cores would start in it."""
+    multiprocessing.forkserver.ensure_running()
 
 
 def _as_file(connection, mode):
@@ -38,11 +46,12 @@ def _as_file(connection, mode):
 class ForkedCore:
     """Has the part of `subprocess.Popen` that the tests use."""
 
-    def __init__(self, flags, variables):
+    def __init__(self, flags, variables, sandbox=None):
+        """With a sandbox, the core runs in its network namespace."""
         child_stdin, stdin = _CONTEXT.Pipe(duplex=False)
         stdout, child_stdout = _CONTEXT.Pipe(duplex=False)
         with child_stdin, child_stdout:
-            arguments = flags, variables, child_stdin, child_stdout
+            arguments = flags, variables, child_stdin, child_stdout, sandbox
             self._process = _CONTEXT.Process(target=_run_core, args=arguments, daemon=True)
             self._process.start()
         self.pid = self._process.pid
