@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/installed
 IMAGE ?= coco-sfc
 KIND_CLUSTER ?= coco
-BENCH ?= costs chain consolidation model nftables pod scheduler handover push_aside replay \
+BENCH ?= costs chain consolidation model nftables pod attach scheduler handover push_aside replay \
   evaluation placement control_plane
 
 .PHONY: demo test lint test-image test-cluster cluster cluster-down kind release bench crds lock
@@ -57,6 +57,7 @@ kind:
 	  kind load docker-image --name $(KIND_CLUSTER) $(IMAGE):$$tag && \
 	  helm upgrade --install coco charts/coco --kube-context kind-$(KIND_CLUSTER) --wait \
 	    --namespace coco-system --create-namespace --set resources.requests.cpu=10m \
+	    --set agent.enabled=true \
 	    --set image.repository=$(IMAGE) --set-string image.tag=$$tag
 
 release: $(INSTALLED)

@@ -23,6 +23,18 @@ coreMemoryMiB: 512
 logLevel: info
 logFormat: text  # or json
 
+agent:
+  # Whether to run the node agent, which chains with a pods port need. It is a privileged DaemonSet.
+  enabled: false
+  # Whether new selected pods wait until they are attached. This needs Kubernetes 1.36 or later.
+  gate: true
+  # It asks for no CPU, since it is idle unless pods come or go.
+  resources:
+    requests: {memory: 80Mi}
+    limits: {memory: 256Mi}
+  nodeSelector: {}
+  priorityClassName: system-node-critical
+
 networkPolicy:
   # Whether to create NetworkPolicies for the operator and for the core pods of each namespace.
   enabled: true

@@ -17,3 +17,15 @@ app.kubernetes.io/managed-by: {{ .Release.Service }}
 {{- define "coco.image" -}}
 {{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}
 {{- end }}
+
+{{- define "coco.agent.name" -}}
+{{ printf "%s-agent" .Release.Name | trunc 63 | trimSuffix "-" }}
+{{- end }}
+
+{{- define "coco.agent.selector" -}}
+{{ include "coco.selector" . | replace "component: operator" "component: agent" }}
+{{- end }}
+
+{{- define "coco.agent.labels" -}}
+{{ include "coco.labels" . | replace "component: operator" "component: agent" }}
+{{- end }}

@@ -63,6 +63,9 @@ spec:
             {{- range .Values.allowedImages }}
             - {{ printf "--allow-image=%s" . | quote }}
             {{- end }}
+            {{- if (.Values.agent).enabled }}
+            - --agent
+            {{- end }}
             {{- if not .Values.networkPolicy.enabled }}
             - --no-network-policy
             {{- end }}

@@ -31,6 +31,11 @@ rules:
   - apiGroups: [""]
     resources: [pods/resize]
     verbs: [patch]
+  {{- if (.Values.agent).enabled }}
+  - apiGroups: [coco-sfc.io]
+    resources: [attachmentsets]
+    verbs: [list, watch, create, patch, delete]
+  {{- end }}
   # It hands each core pod its token, and can read no Secret but its own key.
   - apiGroups: [""]
     resources: [secrets, events]
