@@ -15,6 +15,7 @@ from testbed.cluster.shell import ClusterError, kubectl, run, wait_for
 from testbed.manifests import text
 
 MANAGED_BY_OPERATOR = "app.kubernetes.io/managed-by=coco-sfc"
+OPERATOR, AGENT = (f"app.kubernetes.io/component={name}" for name in ("operator", "agent"))
 MANAGED_KINDS = "pods,services,configmaps,secrets,networkpolicies"
 
 
@@ -27,8 +28,13 @@ def operator(*arguments):
     return kubectl("-n", constants.NAMESPACE, *arguments).stdout
 
 
+def operator_pod_names():
+    """Includes the pods that are being deleted."""
+    return operator("get", "pods", "-l", OPERATOR, "-o", "name").split()
+
+
 def operator_pods():
-    found = json.loads(operator("get", "pods", "-o", "json"))["items"]
+    found = json.loads(operator("get", "pods", "-l", OPERATOR, "-o", "json"))["items"]
     return {p["metadata"]["name"]: p for p in found if "deletionTimestamp" not in p["metadata"]}
 
 
@@ -53,7 +59,7 @@ def operator_metrics():
 def operator_down():
     operator("scale", "deployment/coco-operator", "--replicas=0")
     try:
-        wait_for("the operator to stop", lambda: not operator("get", "pods", "-o", "name"))
+        wait_for("the operator to stop", lambda: not operator_pod_names())
         yield
     finally:
         operator("scale", "deployment/coco-operator", "--replicas=1")
@@ -68,7 +74,8 @@ class Namespace(contextlib.AbstractContextManager):
 
     def __exit__(self, *_):
         print(self.kubectl("get", "chains,pods,events", "-o", "wide").stdout)
-        print(operator("logs", "-l", "app.kubernetes.io/component=operator", "--tail=30"))
+        print(operator("logs", "-l", OPERATOR, "--tail=30"))
+        print(operator("logs", "-l", AGENT, "--tail=10"))
         self.kubectl("delete", "chains", "--all")
         # The next test needs the nodes' CPUs.
         wait_for("the pods to go", lambda: not self.items("pods"))
@@ -100,6 +107,10 @@ class Namespace(contextlib.AbstractContextManager):
     def layout(self):
         packed = self.get("configmap", "coco-layout")["binaryData"]["json.gz"]
         return json.loads(gzip.decompress(base64.b64decode(packed)))
+
+    def epoch(self, name):
+        """Returns the number of a chain's route, which every handover raises."""
+        return self.layout()["chains"][name]["live"]["route"]["epoch"]
 
     def shell(self, *command, check=True):
         """Runs a command with a kubeconfig whose current namespace is this one."""

@@ -17,6 +17,7 @@ ACTIONS = {
     "up": _up,
     "down": lifecycle.down,
     "build-image": images.build,
+    "build-workload-image": images.build_workload,
     "build-release-images": images.build_release,
 }
 parser = argparse.ArgumentParser(prog="python -m testbed.cluster", description=__doc__)

@@ -17,6 +17,14 @@ REPOSITORY = "localhost/coco-sfc"
 PAUSE = "localhost/pause:1"
 RELEASE = f"localhost/coco-sfc-release:{release.COMMIT[:7]}"
 RELEASE_PLUG_IN = f"localhost/coco-plug-in:{release.COMMIT[:7]}"
+# Debian's builds of the programs stand in for the public images that the examples name.
+WORKLOAD = "localhost/workload:1"
+EXAMPLE_IMAGES = (
+    "nginxinc/nginx-unprivileged:1.28",
+    "curlimages/curl:8.16.0",
+    "nicolaka/netshoot:v0.14",
+)
+_WORKLOAD_PACKAGES = "nginx-light,curl,iproute2,iputils-ping,python3"
 _BASE = "localhost/coco-base:trixie"
 _BASE_PACKAGES = "python3,python3-venv,python-is-python3,ca-certificates,libstdc++6"
 _CA_BUNDLE = "/etc/ssl/certs/ca-certificates.crt"
@@ -126,3 +134,20 @@ def build_release():
             if not _exists(name):
                 print(f"building {name}", flush=True)
                 build_on(base, folder, name)
+
+
+def build_workload():
+    """Builds the image of the tests' and the examples' pods, unless it is cached."""
+    with _lock("workload-image"):
+        if _exists(WORKLOAD):
+            return
+        print(f"building {WORKLOAD}", flush=True)
+        archive, config = CACHE / "workload.tar", Path(__file__).with_name("nginx.conf")
+        contents = (
+            f"--include={_WORKLOAD_PACKAGES}",
+            f"--customize-hook=copy-in {config} /etc/nginx",
+        )
+        run("mmdebstrap", "--variant=essential", *contents, "trixie", archive)
+        settings = "--env=PATH=/usr/bin:/usr/sbin", "--cmd=nginx -e stderr"
+        _build_from_scratch(WORKLOAD, archive, "/", *settings)
+        archive.unlink()

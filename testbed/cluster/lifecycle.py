@@ -66,22 +66,46 @@ def _start(paths):
     (STATE / "started").touch()
 
 
-def _ctr(name, *arguments):
-    return node.execute(name, STATE / "bin/ctr", "-n", "k8s.io", "images", *arguments).stdout
+def _ctr(name, *arguments, **options):
+    command = STATE / "bin/ctr", "-n", "k8s.io", "images", *arguments
+    return node.execute(name, *command, **options).stdout
 
 
 def _load_image(image):
+    """Returns the nodes that did not have it."""
     nodes = [
         name for name in map(constants.node_name, constants.NODES) if image not in _ctr(name, "ls")
     ]
     if not nodes:
-        return
+        return []
     print(f"loading {image} into the nodes", flush=True)
     archive = STATE / "image.tar"
     images.export(image, archive)
     with ThreadPoolExecutor() as pool:
         list(pool.map(lambda name: _ctr(name, "import", "--local", archive), nodes))
     archive.unlink()
+    return nodes
+
+
+def load_workload_images():
+    images.build_workload()
+    for name in _load_image(images.WORKLOAD):
+        # containerd files a name without a host under its default registry.
+        aliases = (f"docker.io/{alias}" for alias in images.EXAMPLE_IMAGES)
+        _ctr(name, "tag", "--force", images.WORKLOAD, *aliases)
+
+
+def restart_node(number, tag):
+    """Ends all of a node's processes, and starts it again with a new network stack."""
+    name = constants.node_name(number)
+    daemons.stop_daemon(name)
+    network.remove(name)
+    shutil.rmtree(STATE / name)
+    node.start(number)
+    shell.wait_for("containerd", lambda: images.PAUSE in _ctr(name, "ls", check=False))
+    # A node keeps its images in memory.
+    load_workload_images()
+    _load_image(f"{images.REPOSITORY}:{tag}")
 
 
 def unload_other_images(tag):
@@ -89,7 +113,7 @@ def unload_other_images(tag):
     image = f"{images.REPOSITORY}:{tag}"
     for name in map(constants.node_name, constants.NODES):
         digests = dict(line.split()[0:3:2] for line in _ctr(name, "ls").splitlines()[1:])
-        kept = digests[image], digests[images.PAUSE]
+        kept = digests[image], digests[images.PAUSE], digests.get(images.WORKLOAD)
         if stale := [reference for reference, digest in digests.items() if digest not in kept]:
             _ctr(name, "rm", *stale)
 
@@ -102,8 +126,8 @@ def load_plug_in(folder, tag):
 
 
 def install(tag, *flags):
-    """Installs or upgrades to the working tree's chart, with default values but for `flags`."""
-    _install_chart(CHECKOUT, f"{images.REPOSITORY}:{tag}", *flags)
+    """Installs or upgrades to the working tree's chart, with the agent on and these `flags`."""
+    _install_chart(CHECKOUT, f"{images.REPOSITORY}:{tag}", "--set=agent.enabled=true", *flags)
 
 
 def install_release():

@@ -93,7 +93,7 @@ def test_a_drain_hands_state_over_first_and_ends_also_without_room(space, hosts,
         pings, transfer = hosts.begin_pings(), hosts.begin_transfer(megabytes=500, rate=0.5)
         drained.append(pod_with(space, "log")["spec"]["nodeName"])
         started = time.monotonic()
-        kubectl("drain", drained[-1], "--timeout=60s")
+        kubectl("drain", drained[-1], "--ignore-daemonsets", "--timeout=60s")
         note("drain: ends", time.monotonic() - started)
         space.wait("web")
         lost, silence = pings.end()
@@ -104,7 +104,7 @@ def test_a_drain_hands_state_over_first_and_ends_also_without_room(space, hosts,
 
         drained.append(pod_with(space, "log")["spec"]["nodeName"])
         started = time.monotonic()
-        kubectl("drain", drained[-1], "--timeout=60s")
+        kubectl("drain", drained[-1], "--ignore-daemonsets", "--timeout=60s")
         note("drain, no CPU free: ends", time.monotonic() - started)
         space.wait("web", status="False", reason="InsufficientCPU")
         assert space.event("web", "NoHandover")["type"] == "Warning"

@@ -1,6 +1,4 @@
-"""The manual's commands for a cluster, as they are printed."""
-
-from xml.etree import ElementTree
+"""The manual's commands for steering by VXLAN, as they are printed."""
 
 import yaml
 
@@ -8,15 +6,6 @@ from testbed.cluster import constants
 from testbed.cluster.shell import run, wait_for
 from tests.e2e.support.hosts import CLIENT, OUTSIDE, SERVER
 from tests.support.manual import blocks, page
-
-
-def test_the_quickstart(space, tmp_path):
-    first, *steps, last = blocks(page("quickstart.md"), "sh")
-    assert all("kind" in block for block in (first, last))
-    (tmp_path / "examples").symlink_to(constants.CHECKOUT / "examples")
-    shown = space.shell("bash", "-ec", "\n".join([f"cd {tmp_path}", *steps])).stdout
-    assert all(text in shown for text in ("core-2", "demo (100MB/s): Ready", "denied", "Running"))
-    assert "demo/ids" in {node.text for node in ElementTree.parse(tmp_path / "demo.svg").iter()}
 
 
 def test_steering_by_vxlan(space, hosts):

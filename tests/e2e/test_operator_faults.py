@@ -23,6 +23,7 @@ from testbed.namespace import (
     operator,
     operator_down,
     operator_metrics,
+    operator_pod_names,
     operator_pods,
 )
 from tests.e2e.support.chains import pod_with, start_web, web
@@ -74,6 +75,7 @@ def test_a_killed_operator_returns_and_changes_nothing(space, hosts, note):
     assert pings.end()[0] == 0
 
 
+@pytest.mark.soak
 def test_a_standby_takes_over_and_the_deposed_leader_is_refused(settings, space, hosts, note):
     settings("--set=replicas=2")
     start_web(space, hosts)
@@ -102,6 +104,7 @@ def test_a_standby_takes_over_and_the_deposed_leader_is_refused(settings, space,
     assert pings.end()[0] == 0
 
 
+@pytest.mark.soak
 def test_the_api_server_restarts(space, hosts, note):
     start_web(space, hosts)
     pods, pings, address = space.pods(), hosts.begin_pings(), leader()["status"]["podIP"]
@@ -166,6 +169,7 @@ def outside(tmp_path, image_tag):
         assert not lease()["spec"].get("holderIdentity")
 
 
+@pytest.mark.soak
 def test_api_errors_and_a_stalled_watch_are_outlived(outside, space, hosts, note):
     start_web(space, hosts)
     pods, pings = space.pods(), hosts.begin_pings()
@@ -225,7 +229,7 @@ def test_nothing_hangs_with_the_operator_down(space, hosts, image_tag, note):
     pods, pings = space.pods(), hosts.begin_pings()
     try:
         operator("scale", "deployment/coco-operator", "--replicas=0")
-        wait_for("the operator to stop", lambda: not operator("get", "pods", "-o", "name"))
+        wait_for("the operator to stop", lambda: not operator_pod_names())
         started = time.monotonic()
         kubectl("delete", "namespace", doomed.name, "--timeout=90s")
         note("namespace deleted, operator down: gone", time.monotonic() - started)
@@ -239,6 +243,7 @@ def test_nothing_hangs_with_the_operator_down(space, hosts, image_tag, note):
         lifecycle.install(image_tag)
 
 
+@pytest.mark.soak
 def test_twenty_rounds_leak_nothing(space):
     def settle():
         wait_for("everything to go", lambda: not space.items(MANAGED_KINDS))

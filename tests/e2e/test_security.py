@@ -4,7 +4,7 @@ import json
 from testbed.cluster import constants, network
 from testbed.cluster.shell import kubectl, run, wait_for
 from testbed.manifests import chain, element
-from testbed.namespace import Namespace, condition, operator
+from testbed.namespace import Namespace, condition, operator, operator_pod_names, operator_pods
 from tests.e2e.support.chains import PROFILES, pod_with, web
 from tests.e2e.support.hosts import CLIENT, OUTSIDE, PORTS
 
@@ -18,13 +18,13 @@ print(core.getresponse().status, link.recv(99))
 """
 
 
-def test_the_operator_passes_restricted():
-    """Every test's namespace enforces the same on core pods."""
-    label = "pod-security.kubernetes.io/enforce=restricted"
-    assert operator("get", "pods", "-o", "name")
-    assert (
-        kubectl("label", "namespace", constants.NAMESPACE, label, "--dry-run=server").stderr == ""
-    )
+def test_the_operator_passes_restricted(space):
+    """Every test's namespace enforces that level, on core pods too."""
+    (pod,) = operator_pods().values()
+    copy = {"apiVersion": "v1", "kind": "Pod", "metadata": {"name": "copy"}, "spec": pod["spec"]}
+    space.kubectl("create", "serviceaccount", pod["spec"]["serviceAccountName"])
+    created = space.kubectl("create", "--dry-run=server", "-f", "-", input=json.dumps(copy))
+    assert "pod/copy created" in created.stdout
 
 
 def test_strangers_are_refused_and_the_token_shows_nowhere(settings, space, hosts):
@@ -74,7 +74,7 @@ def test_the_network_policy_admits_just_what_cores_need(settings, space):
     assert selected(links["from"][0]["podSelector"], space.name) == cores
     ours, reader = control["from"]
     (namespace,) = ours["namespaceSelector"]["matchLabels"].values()
-    assert selected(ours["podSelector"], namespace) == operator("get", "pods", "-oname").split()
+    assert selected(ours["podSelector"], namespace) == operator_pod_names()
     assert reader == {"ipBlock": {"cidr": "198.18.0.1/32"}}
     ports = {p["name"]: p for p in pod_with(space, "ids")["spec"]["containers"][0]["ports"]}
     assert ports["link"]["containerPort"] == links["ports"][0]["port"]
