@@ -92,8 +92,11 @@ def stream(address, bytes_per_second=50_000):
     missing, sent, stop = set(), 0, threading.Event()
 
     def keep_busy():
-        due, size = time.monotonic(), int(bytes_per_second) // 20
-        while not stop.wait(max(0, (due := due + 0.05) - time.monotonic())):
+        due = began = time.monotonic()
+        size = int(bytes_per_second) // 20
+        # After a delay it catches up slowly, since a burst would look like a rise in load.
+        while not stop.wait(max(due := due + 0.05, began + 0.045) - time.monotonic()):
+            began = time.monotonic()
             exchange(connection, size)
         exchange(connection, size)
         finished.append(True)

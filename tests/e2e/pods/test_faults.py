@@ -129,7 +129,8 @@ def test_a_drained_core_loses_no_packet(space, pods):
 
 
 def test_push_aside_and_scale_out_lose_no_packet(settings, space, pods):
-    settings("--set=scaling.cooldownSeconds=2,scaling.trustProfiles=true")
+    # Only three cores fit on the nodes. A move that also needed a fourth would never complete.
+    settings("--set=maxCores=3,scaling.cooldownSeconds=2,scaling.trustProfiles=true")
     elements = element("filter", "filter"), element("log", "log"), element("ids", "ids")
     # A dear filter gets a core to itself, and keeps it when it turns cheap.
     space.apply(
@@ -143,8 +144,9 @@ def test_push_aside_and_scale_out_lose_no_packet(settings, space, pods):
     space.apply(profile("filter", 0.02))
     wait_for("the edit", lambda: space.wait("shop")["status"]["elements"][0]["cpuLimit"] == "40m")
     streams = []
-    # Each stream is 0.35 MB/s, counting both directions.
-    for count, reason in ((8, "PushAside"), (5, "ScaleOut")):
+    # Each stream is 0.35 MB/s, counting both directions, and so 0.14 of a core. Eight overload the
+    # core of the log and the ids. Fifteen need clearly more than two cores, and less than three.
+    for count, reason in ((8, "PushAside"), (7, "ScaleOut")):
         streams += [pods.begin("a", "stream", peer, 175_000) for _ in range(count)]
         space.event("shop", reason)
     wait_for("a third core", lambda: space.wait("shop")["status"]["cores"] == 3)
