@@ -16,7 +16,7 @@ from coco.manifests.resolve import Pool
 SENDER, CORES = "sender", ("core-1", "core-2", "core-3")
 # The part of a shared CPU that is given to cores. The rest is left for the control loop and for
 # other programs, so that a core really gets the fraction that it is promised.
-_USABLE = 0.5
+_USABLE = 0.8
 
 
 class Machine(NamedTuple):

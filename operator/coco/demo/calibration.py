@@ -5,9 +5,11 @@ in which push-aside matters. So a trial's load is a fraction of this rate, which
 and again. It depends only on the CPU time that packets take, never on queues or on decisions.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
-from coco.demo.chain import FIRST, ON_SECOND, SECOND, STAGES
+from coco.api.profile import Cost
+from coco.demo.chain import FIRST, ON_SECOND, SECOND, STAGES, Profiles
 from coco.demo.results import Sample, last_sample_by, seconds_per_packet
 
 _WINDOW_SECONDS = 1.0
@@ -20,6 +22,7 @@ class Calibration(NamedTuple):
     analyzer: float  # in the analyzer alone
     second_core: float  # on the second core, in its stages and its link
     link: float  # at one end of a link
+    by_stage: Mapping[str, float]  # in each stage but the sender
 
 
 def has_traffic(old: Sample, new: Sample) -> bool:
@@ -38,6 +41,7 @@ def _between(old: Sample, new: Sample) -> Calibration:
         second_core=whole(SECOND, "analyzer"),
         # What the first core spends outside the classifier is for its two links.
         link=(whole(FIRST, "classifier") - seconds_per_packet(old, new, "classifier")) / 2,
+        by_stage={stage: seconds_per_packet(old, new, stage) for stage in STAGES},
     )
 
 
@@ -56,3 +60,16 @@ def full_rate(capacity: float, warm: Calibration, latest: Calibration) -> float:
     whichever core, tells how the machine's speed has changed.
     """
     return capacity / warm.second_core * warm.stages / latest.stages
+
+
+def profiles(warm: Calibration, latest: Calibration, pps: float) -> Profiles:
+    """The costs by which `full_rate` fills the second core, for a chain that reserves `pps`."""
+    slowdown = latest.stages / warm.stages
+    # As the scaler does, this charges the stages for their core's work outside stages and links.
+    overhead = max(1, (warm.second_core - warm.link) / warm.stages)
+
+    def cost(seconds: float) -> Cost:
+        return Cost.model_validate({"perMpps": seconds * slowdown * 1e6})
+
+    stages = {s: cost(t * overhead if s in ON_SECOND else t) for s, t in warm.by_stage.items()}
+    return Profiles(stages, cost(warm.link), pps)

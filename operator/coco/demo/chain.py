@@ -2,6 +2,8 @@
 
 import json
 import random
+from collections.abc import Mapping
+from typing import NamedTuple
 
 from coco.api import costs
 from coco.api.profile import Cost
@@ -22,7 +24,7 @@ _HOME = {INGRESS: SENDER, "classifier": FIRST} | dict.fromkeys(ON_SECOND, SECOND
 # The chain's reservation, and the rate at which a trial starts. Any machine carries it.
 START_PPS = 5000
 # The sender waits this long between bursts, counted in a core's CPU time.
-_BURST_SECONDS = 0.005
+_BURST_SECONDS = 0.003
 
 
 def _configs() -> dict[str, object]:
@@ -33,7 +35,7 @@ def _configs() -> dict[str, object]:
     """
     chance = random.Random(1)
     literals = ({"hex": chance.randbytes(12).hex()} for _ in range(200))
-    words = ((chance.randbytes(3).hex(), chance.randbytes(2).hex()) for _ in range(10))
+    words = ((chance.randbytes(3).hex(), chance.randbytes(2).hex()) for _ in range(40))
     regexes = ({"regex": rf"(?i){first}\w{{1,20}}={second}"} for first, second in words)
     return {
         "classifier": {"rules": [{"action": "drop", "src": f"10.{i}.0.0/16"} for i in range(100)]},
@@ -52,12 +54,26 @@ def _on_core_of(capacity: float, cost: Cost) -> Cost:
     return Cost.model_validate({term: value / capacity for term, value in terms.items()})
 
 
-def request(capacity: float, pps: float, changes: tuple[tuple[float, float], ...] = ()) -> Request:
-    """The chain with a sender at `pps`, and then at the rates in `changes`, each from its time on.
+class Profiles(NamedTuple):
+    """What the scaler is told of the chain. The costs are in whole CPUs."""
 
-    Elements have their built-in profiles, which understate these configs. So the scaler acts only
-    once a core really falls behind, and then goes by the costs that it has measured.
-    """
+    stages: Mapping[str, Cost]
+    link: Cost
+    pps: float  # the throughput that the chain reserves
+
+
+# These understate the demo's configs. They serve only until the real costs have been measured.
+BUILT_IN = Profiles(
+    {name: costs.ELEMENTS[name] for name in _CONFIGS} | {EGRESS: costs.PORTS["generator"]},
+    costs.LINK,
+    START_PPS,
+)
+
+
+def request(
+    capacity: float, profiles: Profiles, pps: float, changes: tuple[tuple[float, float], ...] = ()
+) -> Request:
+    """The chain with a sender at `pps`, and then at the rates in `changes`, each from its time."""
     sender = GeneratorPlan(
         pps=pps,
         changes=changes,
@@ -65,12 +81,12 @@ def request(capacity: float, pps: float, changes: tuple[tuple[float, float], ...
         flows=FLOWS,
         burst_seconds=_BURST_SECONDS / capacity,
     )
-    port_cost = _on_core_of(capacity, costs.PORTS["generator"])
+    port_cost = _on_core_of(capacity, profiles.stages[EGRESS])
     elements = (
         Step(
             name=name,
             work=ElementPlan(name=name, type=name, config=digest(config)),
-            cost=_on_core_of(capacity, costs.ELEMENTS[name]),
+            cost=_on_core_of(capacity, profiles.stages[name]),
         )
         for name, config in _CONFIGS.items()
     )
@@ -79,22 +95,22 @@ def request(capacity: float, pps: float, changes: tuple[tuple[float, float], ...
         *elements,
         Step(name=EGRESS, work=GeneratorPlan(), cost=port_cost),
     )
-    chain = Chain(name=NAME, load=parse_rate(f"{START_PPS}pps", PACKET_SIZE), steps=steps)
+    chain = Chain(name=NAME, load=parse_rate(f"{profiles.pps:.0f}pps", PACKET_SIZE), steps=steps)
     return Request("", 1, chain, {digest(config): config for config in _CONFIGS.values()})
 
 
-def cost_model(capacity: float, link: Cost = costs.LINK) -> CostModel:
+def cost_model(capacity: float, profiles: Profiles) -> CostModel:
     """As in the paper there is no headroom: a core is overloaded when it needs more than 100%."""
-    return CostModel(headroom=0, link_cost=_on_core_of(capacity, link))
+    return CostModel(headroom=0, link_cost=_on_core_of(capacity, profiles.link))
 
 
 def first_layout(capacity: float) -> Layout:
     """The classifier is on the first core and the other elements on the second, as in the paper."""
-    chain = request(capacity, START_PPS).chain
+    chain = request(capacity, BUILT_IN, START_PPS).chain
     assert chain
     home = {stage: even_shares([core]) for stage, core in _HOME.items()}
     return Layout(
-        model=cost_model(capacity),
+        model=cost_model(capacity, BUILT_IN),
         chains={
             NAME: ChainEntry(wanted=Assignment(chain=chain, home=home, shares=home), listen_port=0)
         },

@@ -7,13 +7,12 @@ from collections.abc import Callable
 
 import aiohttp
 
-from coco.api.profile import Cost
 from coco.control.layout import ChainEntry, Layout
 from coco.control.loop import Loop
 from coco.control.settings import Settings
 from coco.demo import chain
 from coco.demo.backend import SENDER, DemoBackend, Machine, start_cores
-from coco.demo.calibration import Calibration, calibrate, full_rate, has_traffic
+from coco.demo.calibration import Calibration, calibrate, full_rate, has_traffic, profiles
 from coco.demo.chain import NAME, STAGES, START_PPS
 from coco.demo.results import Sample, Trial, last_sample_by, seconds_per_packet
 from coco.local.run import Run, RunError
@@ -21,10 +20,10 @@ from coco.scaling.events import Event
 from coco.scaling.scaler import Policy
 from coco_elements.protocol.plan import EGRESS
 
-# The second core's load before and after the step, if nothing moves. A full core works on larger
-# batches, so it sees about 1.15. That is the middle of the range from 1 to about 1.35 in which
-# push-aside is both needed and enough.
-LOAD_BEFORE, LOAD_AFTER = 0.625, 1.25
+# The second core's load before and after the step, if nothing moves. Push-aside is both needed and
+# enough from 1 to about 1.3, so the step ends in the middle. It raises the rate by half, as in the
+# paper.
+LOAD_BEFORE, LOAD_AFTER = 1.15 / 1.5, 1.15
 BEFORE_SECONDS, AFTER_SECONDS = 1.5, 5.0
 # Latency after the step is measured from here on, when a good policy has long been done.
 SETTLED_SECONDS = 2.0
@@ -59,6 +58,7 @@ class _RunningTrial:
         self._decisions: list[tuple[float, Event]] = []
         self._arrived: Counter[int] = Counter()
         self._pps: float = START_PPS
+        self._profiles = chain.BUILT_IN
         self._warm: Calibration | None = None  # from the end of the warm-up
         self._paused = True  # The warm-up comes close to an overload, which must not be scaled.
 
@@ -68,8 +68,6 @@ class _RunningTrial:
         await self._wait_for_packets()
         await self._follow(_WARM_UP_LOAD, _WARM_UP_SECONDS)
         self._warm = calibrate(self._samples)
-        self._use_link_cost(self._warm.link)
-
         self._send(self._rate_for(LOAD_BEFORE))
         await self._follow(LOAD_BEFORE, BEFORE_SECONDS)
         while not self._settled:
@@ -77,7 +75,9 @@ class _RunningTrial:
 
         calibration, step = calibrate(self._samples), time.time() + _NOTICE_SECONDS
         base_pps, high_pps = self._rate_for(LOAD_BEFORE), self._rate_for(LOAD_AFTER)
+        self._profiles = profiles(self._warm, calibration, base_pps)
         self._send(base_pps, then=(step, high_pps))
+        self._use_profiles()
         await self._watch(step - time.time())
         self._resume_scaling()
         await self._watch(_HOLD_SECONDS - _ADJUST_SECONDS)
@@ -111,15 +111,16 @@ class _RunningTrial:
         self._loop = Loop(self._backend, Settings(layout.model, self._policy), self._session)
         self._run = Run({"": self._loop}, [], self._backend.cpus)
 
-    def _use_link_cost(self, seconds: float) -> None:
-        """Restarts the control loop with this cost, since the scaler learns only what stages cost.
+    def _use_profiles(self) -> None:
+        """Restarts the control loop with the measured costs, and leaves the stages where they are.
 
-        If links were taken to be cheaper than they are here, scaling out would move too little.
+        An ordinary edit of the profiles would have the chain placed again.
         """
         assert self._loop.layout
-        link = Cost.model_validate({"perMpps": seconds * 1e6})
-        model = chain.cost_model(self._capacity, link)
-        self._start_loop(self._loop.layout.model_copy(update={"model": model}))
+        wanted = self._entry.wanted.model_copy(update={"chain": self._backend.requests[NAME].chain})
+        model = chain.cost_model(self._capacity, self._profiles)
+        chains = {NAME: self._entry.wanting(wanted)}
+        self._start_loop(self._loop.layout.with_chains(chains, model=model))
 
     def _rate_for(self, load: float) -> float:
         latest = calibrate(self._samples)
@@ -127,7 +128,7 @@ class _RunningTrial:
 
     def _send(self, pps: float, then: tuple[float, float] | None = None) -> None:
         """Sets the sender's rate by editing the chain. `then` is a time and the rate from then."""
-        request = chain.request(self._capacity, pps, (then,) if then else ())
+        request = chain.request(self._capacity, self._profiles, pps, (then,) if then else ())
         self._backend.requests = {NAME: request._replace(paused=self._paused)}
         self._pps = then[1] if then else pps
 

@@ -7,8 +7,9 @@ from collections import Counter
 
 import pytest
 
-from coco.demo.calibration import calibrate, full_rate
-from coco.demo.chain import STAGES
+from coco.api.units import parse_rate
+from coco.demo.calibration import calibrate, full_rate, profiles
+from coco.demo.chain import ON_SECOND, STAGES
 from coco.demo.results import Sample, median
 
 
@@ -48,6 +49,15 @@ def test_the_rate_follows_the_machines_speed_also_after_stages_have_left_the_sec
     assert full_rate(0.25, warm, warm) == pytest.approx(50_000)
     samples.append(sample(2, 2000, 0.003, 0.006))
     assert full_rate(0.25, warm, calibrate(samples)) == pytest.approx(25_000)
+
+
+def test_the_scaler_is_given_the_costs_by_which_the_rate_was_chosen():
+    samples = [sample(0, 0, 0, 0), sample(1, 1000, 0.001, 0.007)]
+    warm, latest = calibrate(samples), calibrate([*samples, sample(2, 2000, 0.003, 0.02)])
+    found = profiles(warm, latest, 5000)
+    costs = found.link, *(found.stages[stage] for stage in ON_SECOND)
+    full = parse_rate(f"{full_rate(0.25, warm, latest):f}pps", 512)
+    assert sum(cost.cores(full) for cost in costs) == pytest.approx(0.25)
 
 
 def test_calibration_looks_further_back_when_no_packet_has_passed_lately():
