@@ -66,9 +66,10 @@ def test_damaged_frames_are_passed_or_counted_by_every_element():
         fields = [batch.packets[name] for name in ("l3", "l4", "payload", "end", "length")]
         assert all((a <= b).all() for a, b in pairwise(fields))
         offload.finish_checksums(batch.data, batch.packets)
-        pieces = offload.segment(batch, 576, np.zeros(8, np.uint8))
-        assert len(set(pieces.frames)) + pieces.too_big == len(frames)
-        assert pieces.starts[-1] == len(pieces.data)
+        in_tunnel = offload.segment(batch, 576, np.zeros(8, np.uint8))
+        for pieces in (in_tunnel, offload.segment_with_gso(batch, 576)):
+            assert len(set(pieces.frames)) + pieces.too_big == len(frames)
+            assert pieces.starts[-1] == len(pieces.data)
         for bench in benches:
             before = bench.drops.total()
             passed = bench.run(*frames, backward=number % 2 == 1)

@@ -4,17 +4,16 @@ import contextlib
 import os
 import secrets
 import socket
-import subprocess
 from functools import partial
 
 from coco.agent import attach
 from coco.agent.netlink.steering_rules import Mode
-from coco.agent.sandboxes import Sandbox
 from coco.api.attachment_set import Attachment, Steering
 from coco_elements.protocol.plan import AttachedPod, PodsPlan
 from coco_elements.protocol.pod_tunnel import PORT
 from testbed.cluster.shell import run
 from testbed.cores import CoreGroup, route
+from tests.support import network_namespace
 from tests.support.forked_core import ForkedCore, start_fork_server
 
 NODE, NODE_6 = "198.19.0.1", "2001:db8::1"
@@ -119,12 +118,7 @@ class PodNetwork(contextlib.ExitStack):
         return cores
 
     def _namespace(self):
-        command = "unshare", "--net", "sh", "-c", "echo; exec cat"
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-        holder = self.enter_context(subprocess.Popen(command, **pipes))
-        self.callback(holder.kill)
-        holder.stdout.readline()
-        return Sandbox.of(holder.pid)
+        return self.enter_context(network_namespace.create())
 
 
 def unmet_requirement():

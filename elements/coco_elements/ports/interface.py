@@ -1,6 +1,7 @@
 """A port for all frames of a network interface. Its packet socket needs CAP_NET_RAW."""
 
 import contextlib
+import fcntl
 import socket
 import struct
 
@@ -17,13 +18,14 @@ from coco_elements.sdk.headers import Parser
 from coco_elements.sdk.octets import copy
 
 _SOL_PACKET, _ADD_MEMBERSHIP, _STATISTICS, _AUXDATA, _IGNORE_OUTGOING = 263, 1, 6, 8, 23
+_VNET_HDR, _SIOCGIFMTU = 15, 0x8921
 _PROMISCUOUS, _EVERY_PROTOCOL = 1, 3
 # No frame has this protocol: values below 0x600 are lengths, and Linux has not assigned it.
 _NO_PROTOCOL = 0x05FF
 # Offsets in a frame's ancillary data: its status, the VLAN tag that Linux took off, and that tag's
 # type. _HAS_TAG is a bit of the status.
 _STATUS, _TAG, _TAG_TYPE, _HAS_TAG = 16, 32, 34, 0x10
-_MACS, _NO_HEADER = 12, np.zeros(0, np.uint8)
+_MACS, _ETHERNET_HEADER, _NO_HEADER = 12, 14, np.zeros(0, np.uint8)
 
 
 class _PacketSocket(BatchSocket):
@@ -55,6 +57,26 @@ class _PacketSocket(BatchSocket):
         name = struct.pack("=HHi", self.family, 0, self.index)
         return self._send(data, starts, self._only(name), 0)
 
+    def send_with_gso(self, data: Bytes, starts: Int64s) -> int:
+        """Sends frames that each follow a virtio header.
+
+        The option is not left on, because Linux then discards each received frame whose offloads
+        that header cannot describe, such as a large frame inside a tunnel.
+        """
+        self._socket.setsockopt(_SOL_PACKET, _VNET_HDR, 1)
+        try:
+            return self.send(data, starts)
+        finally:
+            self._socket.setsockopt(_SOL_PACKET, _VNET_HDR, 0)
+
+    def mtu(self) -> int:
+        """The interface's own MTU, or 0 if the interface has gone."""
+        try:
+            answer = fcntl.ioctl(self._socket, _SIOCGIFMTU, struct.pack("40s", self._name.encode()))
+        except OSError:
+            return 0
+        return int(struct.unpack_from("i", answer, 16)[0])
+
 
 @kernel
 def _extract_frames(received: Datagrams, ancillary: Bytes, data: Bytes, packets: Packets) -> int:
@@ -83,6 +105,7 @@ class InterfacePort(SocketPort[InterfacePlan, _PacketSocket]):
         self, chain: str, plan: InterfacePlan, counters: StageCounters, parser: Parser
     ) -> None:
         super().__init__(chain, plan, counters, parser, _PacketSocket(plan.name))
+        self._gso = False  # whether the segments that are being sent have virtio headers
 
     def configure(self, plan: InterfacePlan, buckets: list[int]) -> None:
         """Listens only on the core that owns the port, or every frame would arrive twice."""
@@ -101,7 +124,13 @@ class InterfacePort(SocketPort[InterfacePlan, _PacketSocket]):
         return count
 
     def segment(self, batch: Batch) -> offload.Segments:
-        return offload.segment(batch, self.plan.mtu, _NO_HEADER)
+        mtu = self.plan.mtu
+        largest = batch.packets["length"].max() if batch.size > mtu else 0
+        # Linux does not check that the segments fit the interface, so they could be lost uncounted.
+        self._gso = largest > mtu + _ETHERNET_HEADER and mtu <= self.socket.mtu()
+        if self._gso:
+            return offload.segment_with_gso(batch, mtu)
+        return offload.segment(batch, mtu, _NO_HEADER)
 
     def transmit(self, data: Bytes, starts: Int64s) -> int:
-        return self.socket.send(data, starts)
+        return (self.socket.send_with_gso if self._gso else self.socket.send)(data, starts)

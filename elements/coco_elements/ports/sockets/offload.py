@@ -15,6 +15,11 @@ from coco_elements.sdk.octets import add_words, copy, fold, get16, get32, put16,
 _FIN, _PSH, _CWR = 0x01, 0x08, 0x80
 _SYN, _END_OF_OPTIONS, _NO_OPERATION, _MSS = 0x02, 0, 1, 2
 _DONT_FRAGMENT, _MORE_FRAGMENTS = 0x4000, 0x2000
+_ETHERNET_HEADER = 14
+# A struct virtio_net_hdr that asks for nothing, and the values of its first two fields.
+_VIRTIO_HEADER = np.zeros(10, np.uint8)
+_NEEDS_CHECKSUM = 1
+_GSO_TCP_V4, _GSO_TCP_V6, _GSO_ECN = 1, 4, 0x80
 
 
 class Segments(NamedTuple):
@@ -29,6 +34,7 @@ class Segments(NamedTuple):
 class _Limit(NamedTuple):
     mtu: int
     only_tcp: bool  # Other frames stay whole, and the kernel fragments the tunnel's datagram.
+    gso: bool  # TCP frames that the kernel can segment stay whole.
 
 
 @inline
@@ -101,8 +107,22 @@ def _segment_sizes(frame: Bytes, packet: Any, mtu: int) -> tuple[int, int]:
 
 
 @inline
+def _suits_gso(frame: Bytes, packet: Any, mtu: int) -> bool:
+    """Whether the frame is too large, and is plain TCP, which every kernel can segment."""
+    if packet["protocol"] != TCP or packet["flags"] & FRAGMENT or packet["end"] != len(frame):
+        return False
+    plain = packet["l3"] == _ETHERNET_HEADER and (
+        packet["version"] == 4 or packet["l4"] == _ETHERNET_HEADER + 40
+    )
+    large = len(frame) - _ETHERNET_HEADER > mtu
+    return bool(plain and large and _segment_sizes(frame, packet, mtu)[1] > 0)
+
+
+@inline
 def _stays_whole(frame: Bytes, packet: Any, limit: _Limit) -> bool:
     if packet["length"] - packet["l3"] <= limit.mtu:
+        return True
+    if limit.gso and _suits_gso(frame, packet, limit.mtu):
         return True
     is_tcp = packet["protocol"] == TCP and not packet["flags"] & FRAGMENT
     return limit.only_tcp and not (is_tcp and _segment_sizes(frame, packet, limit.mtu)[1] > 0)
@@ -183,16 +203,48 @@ def _segment(
     starts[count] = at
 
 
+@kernel
+def _request_gso(data: Bytes, packets: Packets, mtu: int, segments: Segments) -> None:
+    """Fills in the virtio header of each large frame, and makes its checksum unfinished again."""
+    out, starts, frames, _ = segments
+    for number in range(len(frames)):
+        packet = packets[frames[number]]
+        frame = data[packet["offset"] : packet["offset"] + packet["length"]]
+        if not _suits_gso(frame, packet, mtu):
+            continue
+        at, l4 = starts[number], wide(packet["l4"])
+        headers, step = _segment_sizes(frame, packet, mtu)
+        kind = _GSO_TCP_V4 if packet["version"] == 4 else _GSO_TCP_V6
+        out[at], out[at + 1] = _NEEDS_CHECKSUM, kind | (_GSO_ECN if frame[l4 + 13] & _CWR else 0)
+        for field, value in enumerate((headers, step, l4, 16), 1):  # These are little-endian.
+            out[at + 2 * field], out[at + 2 * field + 1] = value & 0xFF, value >> 8
+        checksum = fold(_pseudo_header(frame, packet, len(frame)))
+        put16(out, starts[number + 1] - len(frame) + l4 + 16, checksum)
+
+
+def _segments(batch: Batch, limit: _Limit, header: Bytes) -> Segments:
+    count, size, too_big = _measure(batch.data, batch.packets, limit)
+    data = np.empty(size + count * len(header), np.uint8)
+    starts, frames = np.empty(count + 1, np.int64), np.empty(count, np.int32)
+    segments = Segments(data, starts, frames, too_big)
+    _segment(batch.data, batch.packets, limit, header, segments)
+    return segments
+
+
 def segment(batch: Batch, mtu: int, tunnel: Bytes, only_tcp: bool = False) -> Segments:
     """Splits frames that exceed the MTU, and puts the header `tunnel` before each result.
 
     TCP is split into segments. Other IPv4 is fragmented, unless its sender forbids that. With
     `only_tcp`, all other frames are left as they are, whatever their size.
     """
-    limit = _Limit(mtu, only_tcp)
-    count, size, too_big = _measure(batch.data, batch.packets, limit)
-    data = np.empty(size + count * len(tunnel), np.uint8)
-    starts, frames = np.empty(count + 1, np.int64), np.empty(count, np.int32)
-    segments = Segments(data, starts, frames, too_big)
-    _segment(batch.data, batch.packets, limit, tunnel, segments)
+    return _segments(batch, _Limit(mtu, only_tcp, gso=False), tunnel)
+
+
+def segment_with_gso(batch: Batch, mtu: int) -> Segments:
+    """Like `segment`, but leaves large TCP frames whole, for the kernel or the card to split.
+
+    Each result follows a virtio header, so it needs a packet socket with PACKET_VNET_HDR.
+    """
+    segments = _segments(batch, _Limit(mtu, only_tcp=False, gso=True), _VIRTIO_HEADER)
+    _request_gso(batch.data, batch.packets, mtu, segments)
     return segments
