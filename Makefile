@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/installed
 IMAGE ?= coco-sfc
 KIND_CLUSTER ?= coco
-BENCH ?= costs chain consolidation model nftables pod attach scheduler handover push_aside replay \
+BENCH ?= costs chain consolidation model wire nftables pod attach scheduler handover push_aside replay \
   evaluation placement control_plane
 
 .PHONY: demo test lint test-image test-cluster cluster cluster-down kind release bench crds lock

@@ -4,8 +4,6 @@ Both get the same sender at the same rate, and both deliver to a namespace that 
 The result is packets delivered for each second of CPU time that the whole machine spends.
 """
 
-import contextlib
-import ctypes
 import os
 import shutil
 import subprocess
@@ -96,29 +94,17 @@ def _nftables(size, filtering):
         return _measure(names, size)
 
 
-@contextlib.contextmanager
-def _entered(namespace):
-    """Moves this thread into the network namespace, so that the cores it starts are in it too."""
-    libc = ctypes.CDLL(None, use_errno=True)
-    with (
-        Path("/proc/thread-self/ns/net").open() as original,
-        Path("/run/netns", namespace).open() as target,
-    ):
-        if libc.setns(target.fileno(), 0):
-            raise OSError(ctypes.get_errno(), f"cannot enter {namespace}")
-        try:
-            yield
-        finally:
-            libc.setns(original.fileno(), 0)
-
-
 def _coco(size, kind):
     if kind == "vxlan":
         # Nothing has the remote address, so the last namespace drops these as it does the others.
         ports = VxlanPlan(vni=1, listen_port=4789), VxlanPlan(vni=1, remote="198.19.0.1", mtu=1500)
     else:
         ports = InterfacePlan(name="left"), InterfacePlan(name="right", mtu=1500)
-    with namespaces.row(3) as names, _entered(names[1]), tempfile.TemporaryDirectory() as folder:
+    with (
+        namespaces.row(3) as names,
+        namespaces.entered(names[1]),
+        tempfile.TemporaryDirectory() as folder,
+    ):
         namespaces.ip(names[1], "route add default via 198.20.1.2")
         with CoreGroup(Path(folder), "b", "--port-address=0.0.0.0") as group:
             os.sched_setaffinity(group["b"].process.pid, {max(os.sched_getaffinity(0))})

@@ -1,9 +1,11 @@
 """Creates a line of network namespaces joined by veth pairs, without changing the host's."""
 
 import contextlib
+import ctypes
 import os
 import subprocess
 from itertools import pairwise
+from pathlib import Path
 
 
 def run(namespace, *command, text=None):
@@ -20,7 +22,34 @@ def ip(namespace, *commands):
 
 
 @contextlib.contextmanager
-def row(count):
+def entered(namespace):
+    """Moves this thread into the network namespace, so that the cores it starts are in it too."""
+    libc = ctypes.CDLL(None, use_errno=True)
+    with (
+        Path("/proc/thread-self/ns/net").open() as original,
+        Path("/run/netns", namespace).open() as target,
+    ):
+        if libc.setns(target.fileno(), 0):
+            raise OSError(ctypes.get_errno(), f"cannot enter {namespace}")
+        try:
+            yield
+        finally:
+            libc.setns(original.fileno(), 0)
+
+
+@contextlib.contextmanager
+def running(namespace, *command, **options):
+    """Runs a program in the namespace until the block ends."""
+    options = {"stdout": subprocess.DEVNULL} | options
+    with subprocess.Popen([*inside(namespace), *map(str, command)], **options) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+
+
+@contextlib.contextmanager
+def row(count, mtu=1600):
     """Yields the names of `count` namespaces in a line, and deletes them afterwards.
 
     Link N is the network 198.20.N.0/24. It joins the interface `right` of one namespace (.1) to
@@ -34,8 +63,8 @@ def row(count):
             ip(name, "link set lo up")
             run(name, "sysctl", "-qw", "net.ipv6.conf.default.disable_ipv6=1")
         for number, (first, second) in enumerate(pairwise(names)):
-            peer = f"peer name left address 02:00:00:00:00:02 mtu 1600 netns {second}"
-            ip(first, f"link add right mtu 1600 type veth {peer}")
+            peer = f"peer name left address 02:00:00:00:00:02 mtu {mtu} netns {second}"
+            ip(first, f"link add right mtu {mtu} type veth {peer}")
             ip(first, f"addr add 198.20.{number}.1/24 dev right", "link set right up")
             ip(second, f"addr add 198.20.{number}.2/24 dev left", "link set left up")
         yield names
