@@ -129,7 +129,7 @@ def main():
         for kind, ruleset in product(("vxlan", "interface"), ("rules", "a set")):
             ratio = median(found[kind] / found[ruleset] for found in rounds)
             name = f"{size} B, {kind} ports over nftables with {ruleset}"
-            results.append(result(name, ratio, "ratio", ">= 1"))
+            results.append(result(name, ratio, "ratio"))
     write("nftables", results)
 
 

@@ -38,7 +38,9 @@ class Applications:
 
     def throughput(self):
         """The Gbit/s of one TCP stream, as its receiver counts them."""
-        with self._server("iperf3", "--server", "--one-off", "--bind", SERVER, "--port", _PORT):
+        with self._server(
+            "iperf3", "--server", "--bind", SERVER, "--port", _PORT, "--logfile", os.devnull
+        ):
             text = self._client("iperf3", "-c", SERVER, "-p", _PORT, "-t", SECONDS, "--json")
         return json.loads(text)["end"]["sum_received"]["bits_per_second"] / 1e9
 
