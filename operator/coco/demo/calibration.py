@@ -18,11 +18,14 @@ _WINDOW_SECONDS = 1.0
 class Calibration(NamedTuple):
     """The CPU time of one packet, in seconds."""
 
-    stages: float  # in the stages that start on the second core, wherever they run now
-    analyzer: float  # in the analyzer alone
+    by_stage: Mapping[str, float]  # in each stage but the sender
     second_core: float  # on the second core, in its stages and its link
     link: float  # at one end of a link
-    by_stage: Mapping[str, float]  # in each stage but the sender
+
+    @property
+    def stages(self) -> float:
+        """In the stages that start on the second core, wherever they run now."""
+        return sum(self.by_stage[stage] for stage in ON_SECOND)
 
 
 def has_traffic(old: Sample, new: Sample) -> bool:
@@ -35,13 +38,12 @@ def _between(old: Sample, new: Sample) -> Calibration:
         seconds = new.core_seconds[core] - old.core_seconds[core]
         return seconds / (new.packets[stage] - old.packets[stage])
 
+    by_stage = {stage: seconds_per_packet(old, new, stage) for stage in STAGES}
     return Calibration(
-        stages=sum(seconds_per_packet(old, new, stage) for stage in ON_SECOND),
-        analyzer=seconds_per_packet(old, new, "analyzer"),
+        by_stage=by_stage,
         second_core=whole(SECOND, "analyzer"),
         # What the first core spends outside the classifier is for its two links.
-        link=(whole(FIRST, "classifier") - seconds_per_packet(old, new, "classifier")) / 2,
-        by_stage={stage: seconds_per_packet(old, new, stage) for stage in STAGES},
+        link=(whole(FIRST, "classifier") - by_stage["classifier"]) / 2,
     )
 
 

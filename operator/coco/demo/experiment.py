@@ -95,7 +95,8 @@ class _RunningTrial:
             lost=totals.packets_in - totals.packets_out,
             reordered=self._reordered(),
             base_pps=base_pps,
-            slowdown=seconds_per_packet(*at_step, "analyzer") / calibration.analyzer - 1,
+            slowdown=seconds_per_packet(*at_step, "analyzer") / calibration.by_stage["analyzer"]
+            - 1,
         )
 
     async def _wait_for_packets(self) -> None:

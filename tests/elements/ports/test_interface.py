@@ -2,19 +2,16 @@
 
 import random
 import socket
-from itertools import pairwise
 
-import numpy as np
 import pytest
 
 from coco_elements.ports.base import StageCounters
 from coco_elements.ports.interface import InterfacePort
-from coco_elements.ports.sockets import offload
 from coco_elements.protocol.plan import InterfacePlan
 from coco_elements.sdk.headers import Parser
 from testbed.cluster.shell import run
 from testbed.packets import frame, ip, segment
-from tests.support import network_namespace
+from tests.support import network_namespace, segmentation
 from tests.support.elements import parsed
 
 V4, V6 = ("10.0.0.1", "10.0.0.2"), ("fd00::1", "fd00::2")
@@ -57,8 +54,7 @@ def large(pair=V4, size=64_000, **more):
 
 
 def cut(*frames):
-    pieces = offload.segment(parsed(*frames), MTU, np.zeros(0, np.uint8))
-    return [pieces.data[a:b].tobytes() for a, b in pairwise(pieces.starts)]
+    return segmentation.cut(*frames, mtu=MTU)[0]
 
 
 @pytest.mark.parametrize("pair", [V4, V6])

@@ -1,9 +1,7 @@
 """Checksums and segmentation that a sender left to its network card."""
 
 import random
-from itertools import pairwise
 
-import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -11,13 +9,9 @@ from hypothesis import strategies as st
 from coco_elements.ports.sockets import offload
 from testbed.packets import fragments, frame, ip, segment
 from tests.support.elements import parsed
+from tests.support.segmentation import cut
 
 PAIRS = [("10.0.0.1", "10.0.0.2"), ("fd00::1", "fd00::2")]
-
-
-def cut(*frames, mtu=1450):
-    pieces = offload.segment(parsed(*frames), mtu, np.zeros(0, np.uint8))
-    return [pieces.data[a:b].tobytes() for a, b in pairwise(pieces.starts)], pieces.too_big
 
 
 @pytest.mark.parametrize("pair", PAIRS)
