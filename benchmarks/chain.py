@@ -34,8 +34,8 @@ def _speed(group):
             strict=True,
         )
         ratio = median(a / b for a, b in zip(full, empty, strict=True))
-        yield result(f"{size} B", median(full), "Mpps", ">= 5" if size == 512 else None)
-        yield result(f"{size} B, over an empty chain", ratio, "ratio", ">= 0.3334")
+        yield result(f"{size} B", median(full), "Mpps", ">= 6" if size == 512 else None)
+        yield result(f"{size} B, over an empty chain", ratio, "ratio", ">= 0.5")
 
 
 def _many_flows(group):

@@ -9,7 +9,6 @@ import time
 from coco_elements.ports.base import StageCounters
 from coco_elements.ports.generator import GeneratorPort
 from coco_elements.ports.interface import InterfacePort
-from coco_elements.ports.sockets import offload
 from coco_elements.protocol.plan import BUCKETS, GeneratorPlan, InterfacePlan
 from coco_elements.sdk import Batch
 from coco_elements.sdk.headers import Parser
@@ -35,15 +34,14 @@ def _frames(size, port):
 def main(size, pps, port=None):
     wire = InterfacePort("c", InterfacePlan(name="right", mtu=1600), StageCounters(), Parser())
     frames = _frames(size, port)
-    bursts: list[offload.Segments] = [
-        wire.segment(Parser().parse(Batch.of("c", frames[at : at + BURST])))
-        for at in range(0, FLOWS, BURST)
+    bursts = [
+        Parser().parse(Batch.of("c", frames[at : at + BURST])) for at in range(0, FLOWS, BURST)
     ]
     print("sending", flush=True)
     due = time.monotonic()
     while True:
         for burst in bursts:
-            wire.transmit(burst.data, burst.starts)
+            wire.send_step.run(burst)
             due = max(due + BURST / pps, time.monotonic() - 0.01)
             time.sleep(max(0, due - time.monotonic()))
 

@@ -44,7 +44,7 @@ def _run(network, works, names, pods=None):
     with (
         namespaces.entered(network.middle),
         tempfile.TemporaryDirectory() as folder,
-        CoreGroup(Path(folder), names, "--port-address=0.0.0.0") as group,
+        CoreGroup(Path(folder), names, "--port-address=0.0.0.0", "--poll") as group,
     ):
         for core, cpu in zip(group.running(), cycle(cpus)):
             os.sched_setaffinity(core.process.pid, {cpu})

@@ -10,22 +10,20 @@ import struct
 from itertools import pairwise
 
 import numba
-import numpy as np
 
 from coco_elements.capture import pcap_file
 from coco_elements.ports.base import StageCounters
 from coco_elements.ports.nsh import NshPort
 from coco_elements.ports.sockets import offload
-from coco_elements.ports.sockets.batch_io import SLOT, Datagrams
 from coco_elements.ports.vxlan import VxlanPort
 from coco_elements.protocol.plan import NshPlan, VxlanPlan
 from coco_elements.runtime.links import framing
-from coco_elements.sdk import Batch
-from coco_elements.sdk.batch import PACKET
 from coco_elements.sdk.headers import Parser
 from coco_elements.testing import Bench
+from testbed.cores import free_port, udp_socket
 from testbed.packets import arp, error_about, fragments, frame, ip, nsh, ping, vxlan
 from tests.support.elements import parsed
+from tests.support.segmentation import transmit
 
 ROUNDS = int(os.environ.get("COCO_FUZZ_ROUNDS", 150))
 A, B, BIG = "10.0.0.1", "10.0.0.2", bytes(700)
@@ -65,11 +63,12 @@ def test_damaged_frames_are_passed_or_counted_by_every_element():
         batch = parsed(*frames)
         fields = [batch.packets[name] for name in ("l3", "l4", "payload", "end", "length")]
         assert all((a <= b).all() for a, b in pairwise(fields))
-        offload.finish_checksums(batch.data, batch.packets)
-        in_tunnel = offload.segment(batch, 576, np.zeros(8, np.uint8))
-        for pieces in (in_tunnel, offload.segment_with_gso(batch, 576)):
-            assert len(set(pieces.frames)) + pieces.too_big == len(frames)
-            assert pieces.starts[-1] == len(pieces.data)
+        offload.AcceptStep(576).run(batch)
+        offload.finish_large_frames(batch.data, batch.packets)
+        longest = max(batch.packets["l3"]) + 576
+        pieces, too_big = transmit(batch, 576)
+        assert len(pieces) + too_big >= len(frames)
+        assert max(map(len, pieces)) <= longest
         for bench in benches:
             before = bench.drops.total()
             passed = bench.run(*frames, backward=number % 2 == 1)
@@ -81,26 +80,25 @@ def test_damaged_frames_are_passed_or_counted_by_every_element():
 def test_damaged_tunnel_headers_are_taken_or_counted():
     chance, counters = random.Random(2), StageCounters()
     wrapped = [nsh(5, 9, SEEDS[0]), nsh(5, 9, SEEDS[0][14:], inner=1, context=bytes(16), kind=1)]
-    space = np.zeros(64 * SLOT, np.uint8)
-    for port, seeds in (
-        (VxlanPort("c", VxlanPlan(vni=1), counters, Parser(), "127.0.0.1"), [vxlan(1, SEEDS[0])]),
-        (NshPort("c", NshPlan(vni=1, spi=5), counters, Parser(), "127.0.0.1"), wrapped),
+    for kind, plan, seeds in (
+        (VxlanPort, VxlanPlan(vni=1), [vxlan(1, SEEDS[0])]),
+        (NshPort, NshPlan(vni=1, spi=5), wrapped),
     ):
-        for _ in range(ROUNDS):
-            datagrams = [damage(chance, seeds, 40) for _ in range(64)]
-            for slot, datagram in enumerate(datagrams):
-                space[slot * SLOT :][: len(datagram)] = list(datagram)
-            lengths, before = (
-                np.array([len(d) for d in datagrams], np.int32),
-                counters.drops.total(),
-            )
-            data, packets = np.empty(lengths.sum(), np.uint8), np.empty(64, PACKET)
-            count, _ = port.unwrap(Datagrams(space, lengths, 0), data, packets, 0)
-            assert count + counters.drops.total() - before == 64
-            assert (
-                len(port.segment(Parser().parse(Batch("c", data, packets[:count]))).frames) == count
-            )
-        port.close()
+        with udp_socket() as peer:
+            ports = {"listen_port": free_port(), "remote_port": peer.getsockname()[1]}
+            port = kind("c", plan.model_copy(update=ports), counters, Parser(), "127.0.0.1")
+            for _ in range(ROUNDS):
+                goal, taken = counters.received + 64, 0
+                for _ in range(64):
+                    peer.sendto(damage(chance, seeds, 40), ("127.0.0.1", port.plan.listen_port))
+                while counters.received < goal:
+                    if batch := port.receive():
+                        taken += len(batch)
+                        port.send(batch)
+                    port.count_refused()
+                assert all(peer.recv(2000) for _ in range(taken))
+                assert counters.sent + counters.drops.total() == counters.received == goal
+            port.close()
 
 
 def test_damaged_link_batches_are_refused_or_whole():

@@ -4,9 +4,11 @@ It sends UDP flows at a steady rate, and measures the latency and order of those
 frames go from 198.18.0.0/16 to 198.19.0.1, which are reserved for benchmarks (RFC 2544).
 """
 
+import contextlib
 import math
 import struct
 import time
+from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
@@ -14,13 +16,23 @@ from typing import NamedTuple
 import numpy as np
 
 from coco_elements.capture import pcap_file
-from coco_elements.ports.base import BATCH, LARGEST_BATCH, Port, StageCounters
+from coco_elements.ports.base import (
+    BATCH,
+    DRAINED,
+    LARGEST_BATCH,
+    MORE,
+    READ_BYTES,
+    Port,
+    StageCounters,
+)
+from coco_elements.ports.sockets import libc
 from coco_elements.protocol.plan import BUCKETS, GeneratorPlan
 from coco_elements.protocol.report import BINS_PER_OCTAVE
 from coco_elements.sdk import Batch, Bytes, Int64s, Packets, kernel
 from coco_elements.sdk.batch import PACKET, describe
 from coco_elements.sdk.headers import Parser
 from coco_elements.sdk.octets import add_words, copy, fold, get32, get64, part, put16, put32, put64
+from coco_elements.sdk.steps import Scratch, Step, StepAddress, call, unpack
 
 _MAGIC = 0x436F436F
 _IP, _UDP, _PAYLOAD = 14, 34, 42
@@ -32,20 +44,36 @@ _CHECKED_FLOWS = 1 << 20
 _MOST_REPLAYED = 100_000
 
 
+# The items of `_Traffic.progress`: the frames that may still be made, those made so far, and the
+# time of the last one.
+_ALLOWED, _MADE, _TIME = range(3)
+_REALTIME = time.CLOCK_REALTIME
+
+
 class _Traffic(NamedTuple):
     """What this replica sends: one frame, varied over a range of flows."""
 
     template: Bytes
     first_flow: int
     flows: int
+    progress: Int64s
+    parse: StepAddress
+
+
+class _Sink(NamedTuple):
+    latest: Int64s  # the time of each flow's last packet
+    latencies: Int64s
 
 
 @kernel
-def _generate(traffic: _Traffic, start: int, now: int, data: Bytes, packets: Packets) -> None:
-    """Fills a batch with frames, taking the flows in turn. `start` frames were made before."""
-    template, first, flows = traffic
-    size, number, words = len(template), start % flows, add_words(template, _IP, _UDP)
-    for i in range(len(packets)):
+def _generate(state: int, data: Bytes, packets: Packets, scratch: int) -> int:
+    """Makes frames, taking the flows in turn, and returns how many."""
+    template, first, flows, progress, parse = unpack(state, _Traffic)
+    batch, size = unpack(scratch, Scratch).batch[0], len(template)
+    most = len(packets) if batch["in_python"] else min(len(packets), READ_BYTES // size)
+    count, now = min(progress[_ALLOWED], most), max(libc.clock_ns(_REALTIME), progress[_TIME])
+    number, words = progress[_MADE] % flows, add_words(template, _IP, _UDP)
+    for i in range(count):
         copy(data, i * size, template, 0, size)
         frame, flow = part(data, i * size, size), first + number
         number = number + 1 if number + 1 < flows else 0
@@ -56,11 +84,17 @@ def _generate(traffic: _Traffic, start: int, now: int, data: Bytes, packets: Pac
         # The time rises with every packet, so it also serves as a sequence number.
         put64(frame, _PAYLOAD + 8, now + i)
         describe(packets[i], i * size, size, now + i)
+    progress[_ALLOWED] -= count
+    progress[_MADE], progress[_TIME] = progress[_MADE] + count, now + count
+    batch["backlog"] = MORE if progress[_ALLOWED] else DRAINED
+    call(parse, data, part(packets, 0, count), scratch)
+    return count
 
 
 @kernel
-def _check(data: Bytes, packets: Packets, now: int, latest: Int64s, latencies: Int64s) -> int:
-    """Adds each packet's latency to the histogram, and returns how many came out of order."""
+def _check(state: int, data: Bytes, packets: Packets, scratch: int) -> int:
+    """Adds each packet's latency to the histogram. Those that come out of order are its events."""
+    (latest, latencies), now = unpack(state, _Sink), libc.clock_ns(_REALTIME)
     reordered = place = 0
     micros = -1
     for i in range(len(packets)):
@@ -75,7 +109,8 @@ def _check(data: Bytes, packets: Packets, now: int, latest: Int64s, latencies: I
             if flow < len(latest):
                 reordered += sent <= latest[flow]
                 latest[flow] = max(sent, latest[flow])
-    return reordered
+    unpack(scratch, Scratch).batch[0]["events"] = reordered
+    return 0
 
 
 def _template(size: int) -> Bytes:
@@ -99,10 +134,11 @@ class GeneratorPort(Port[GeneratorPlan]):
         self, chain: str, plan: GeneratorPlan, counters: StageCounters, parser: Parser
     ) -> None:
         super().__init__(chain, plan, counters, parser)
-        self._latest = np.zeros(_CHECKED_FLOWS, np.int64)
         self._latencies = np.zeros(32 * BINS_PER_OCTAVE, np.int64)
+        sink = _Sink(np.zeros(_CHECKED_FLOWS, np.int64), self._latencies)
+        self.send_step: Step = Step(_check, sink, event="reordered")
         self._due = self._next_burst = 0.0
-        self._made = self._time = 0
+        self._progress = np.zeros(3, np.int64)
         self._ticked = time.monotonic()
         self._capture: str | None = None
         self._replayed: Batch | None = None
@@ -119,7 +155,11 @@ class GeneratorPort(Port[GeneratorPlan]):
         self._pps, self._changes = plan.pps * self._fraction, list(plan.changes)
         first_flow = plan.flows * min(buckets, default=0) // BUCKETS
         flows = max(1, plan.flows * len(buckets) // BUCKETS)
-        self._traffic = _Traffic(_template(plan.packet_size), first_flow, flows)
+        template, parse = _template(plan.packet_size), self.parser.step
+        self._generate = Step(
+            _generate, _Traffic(template, first_flow, flows, self._progress, parse)
+        )
+        self.receive_step = None if self._replayed else self._generate
 
     def tick(self, now: float) -> float | None:
         while self._changes and self._changes[0][0] <= time.time():
@@ -131,33 +171,39 @@ class GeneratorPort(Port[GeneratorPlan]):
             return _IDLE_SECONDS if self._changes else None
         return max(self._next_burst - now, (1 - self._due) / self._pps, 1e-6)
 
+    @contextlib.contextmanager
+    def burst(self) -> Iterator[int]:
+        """Lets the receive step make up to a batch of the frames that are due. Yields how many."""
+        before = int(self._progress[_MADE])
+        self._progress[_ALLOWED] = count = min(int(self._due), self._most)
+        try:
+            yield count
+        finally:
+            self._due -= int(self._progress[_MADE]) - before
+            self.readable = self._due >= 1
+            self._next_burst = self._ticked + self.plan.burst_seconds
+
     def receive(self) -> Batch | None:
-        count = min(int(self._due), self._most)
-        if self._replayed:
-            count = min(count, len(self._replayed) - self._made % len(self._replayed))
-        self._due -= count
-        self.readable = self._due >= 1
-        self._next_burst = self._ticked + self.plan.burst_seconds
-        if not count:
-            return None
-        now = max(time.time_ns(), self._time)
-        batch = (
-            self._replay(self._replayed, count, now) if self._replayed else self._make(count, now)
-        )
-        self._made, self._time = self._made + count, now + count
-        self.counters.received += count
-        return self.parser.parse(batch)
-
-    def _make(self, count: int, now: int) -> Batch:
-        data, packets = np.empty(count * self.plan.packet_size, np.uint8), np.empty(count, PACKET)
-        _generate(self._traffic, self._made, now, data, packets)
-        return Batch(self.chain, data, packets)
-
-    def _replay(self, source: Batch, count: int, now: int) -> Batch:
-        packets = source.packets[self._made % len(source) :][:count]
-        batch = Batch.join([Batch(self.chain, source.data, packets)])
-        batch.packets["time"] = now
+        with self.burst() as count:
+            if not count:
+                return None
+            batch = self._replay(self._replayed, count) if self._replayed else self._make(count)
+        self.counters.received += len(batch)
         return batch
+
+    def _make(self, count: int) -> Batch:
+        data, packets = np.empty(count * self.plan.packet_size, np.uint8), np.empty(count, PACKET)
+        flags = self._generate.fill(data, packets, self.backward).scratch.batch[0]["flags"]
+        batch = Batch(self.chain, data, packets)
+        batch.flags = int(flags)
+        return batch
+
+    def _replay(self, source: Batch, count: int) -> Batch:
+        packets = source.packets[self._progress[_MADE] % len(source) :][:count]
+        batch = Batch.join([Batch(self.chain, source.data, packets)])
+        batch.packets["time"] = time.time_ns()
+        self._progress[_MADE] += len(batch)
+        return self.parser.parse(batch)
 
     def latencies(self) -> dict[int, int]:
         return {n: int(self._latencies[n]) for n in np.flatnonzero(self._latencies).tolist()}
@@ -168,7 +214,6 @@ class GeneratorPort(Port[GeneratorPlan]):
         return count
 
     def send(self, batch: Batch) -> None:
-        now = time.time_ns()
-        if reordered := _check(batch.data, batch.packets, now, self._latest, self._latencies):
-            self.counters.events["reordered"] += reordered
-        self.counters.sent += len(batch)
+        if reordered := int(self.send_step.run(batch).scratch.batch[0]["events"]):
+            self.counters.events[self.send_step.event] += reordered
+        self.counters.sent += batch.wire_packets

@@ -7,21 +7,18 @@ destination leaves as bare IP again. Context headers are not carried through the
 import struct
 from typing import NamedTuple
 
-import numpy as np
-
-from coco_elements.ports.sockets import offload
-from coco_elements.ports.sockets.batch_io import SLOT, Datagrams
+from coco_elements.ports.sockets.transmit import Tunnels
 from coco_elements.ports.sockets.tunnel_port import TunnelPort
 from coco_elements.protocol.plan import NshPlan
-from coco_elements.sdk import Batch, Bytes, Int64s, Packets, inline, kernel, wide
-from coco_elements.sdk.batch import describe
-from coco_elements.sdk.octets import copy, get16, get32, get48, put16
+from coco_elements.sdk import Bytes, Packets, frame_of, inline, kernel, wide
+from coco_elements.sdk.octets import get16, get32, get48, put16, put48
+from coco_elements.sdk.steps import Scratch, Step, unpack
 
 _GPE, _NSH, _MACS, _ETHERNET = 8, 8, 12, 14
 _GPE_FLAGS, _GPE_OAM, _NSH_OAM = 0x0C, 0x01, 0x20  # a VNI and a next protocol follow
 _IPV4, _IPV6, _FRAME, _NEXT_IS_NSH = 1, 2, 3, 4
 _TTL = 63
-_NOT_NSH, _WRONG_VNI, _WRONG_PATH, _OAM, _EXPIRED, _TAKEN = range(6)
+_TAKEN, _NOT_NSH, _WRONG_VNI, _WRONG_PATH, _OAM, _EXPIRED = range(6)
 _REASONS = "not_nsh", "wrong_vni", "wrong_spi", "oam", "path_expired"
 
 
@@ -57,67 +54,45 @@ def _check(datagram: Bytes, path: _Path) -> int:
 
 
 @kernel
-def _unwrap(received: Datagrams, path: _Path, data: Bytes, packets: Packets, counts: Int64s) -> int:
-    """Copies the inner frames into a batch, and returns the slot of the last one.
-
-    `counts` gets the number of datagrams with each outcome of `_check`.
-    """
-    slots, lengths, now = received
-    at = last = 0
-    for slot in range(len(lengths)):
-        datagram = slots[slot * SLOT : slot * SLOT + lengths[slot]]
-        outcome = _check(datagram, path)
-        if outcome == _TAKEN:
-            start, inner = _GPE + (wide(datagram[_GPE + 1]) & 63) * 4, datagram[_GPE + 3]
-            added = 0 if inner == _FRAME else _ETHERNET
-            if added:
-                data[at : at + _MACS] = 0
-                put16(data, at + _MACS, 0x0800 if inner == _IPV4 else 0x86DD)
-            copy(data, at + added, datagram, start, len(datagram) - start)
-            describe(packets[counts[_TAKEN]], at, added + len(datagram) - start, now)
-            at, last = at + added + len(datagram) - start, slot
-        counts[outcome] += 1
-    return last
+def _unwrap(state: int, data: Bytes, packets: Packets, scratch: int) -> int:
+    path, verdicts, dropped = unpack(state, _Path), unpack(scratch, Scratch).verdicts, 0
+    for i in range(len(packets)):
+        packet, datagram = packets[i], frame_of(data, packets[i])
+        verdicts[i] = _check(datagram, path)
+        if verdicts[i] != _TAKEN:
+            dropped += 1
+            continue
+        start, inner = _GPE + (wide(datagram[_GPE + 1]) & 63) * 4, datagram[_GPE + 3]
+        if inner != _FRAME:  # The Ethernet header takes the place of the tunnel's.
+            start -= _ETHERNET
+            put48(datagram, start, 0)
+            put48(datagram, start + 6, 0)
+            put16(datagram, start + _MACS, 0x0800 if inner == _IPV4 else 0x86DD)
+        packet["offset"], packet["length"] = packet["offset"] + start, len(datagram) - start
+    return dropped
 
 
 @kernel
-def _strip_ethernet(data: Bytes, starts: Int64s, out: Bytes) -> None:
-    """Copies the segments without the Ethernet headers that `_unwrap` added. Updates `starts`."""
-    at, header = 0, _GPE + _NSH
-    for i in range(len(starts) - 1):
-        piece, starts[i] = data[starts[i] : starts[i + 1]], at
-        added = len(piece) > header + _ETHERNET and not get48(piece, header)
-        kind = get16(piece, header + _MACS) if added else 0
-        skipped = _ETHERNET if kind in (0x0800, 0x86DD) else 0
-        copy(out, at, piece, 0, header)
-        copy(out, at + header, piece, header + skipped, len(piece) - header - skipped)
-        if skipped:
-            out[at + _GPE + 3] = _IPV4 if kind == 0x0800 else _IPV6
-        at += len(piece) - skipped
-    starts[len(starts) - 1] = at
+def _choose_protocol(state: int, data: Bytes, packets: Packets, scratch: int) -> int:
+    """Gives each frame the tunnel whose row is its next protocol, less one."""
+    rows = unpack(scratch, Scratch).rows
+    for i in range(len(packets)):
+        frame = frame_of(data, packets[i])
+        kind = get16(frame, _MACS) if len(frame) > _ETHERNET and not get48(frame, 0) else 0
+        rows[i] = (_IPV4 if kind == 0x0800 else _IPV6 if kind == 0x86DD else _FRAME) - 1
+    return 0
 
 
 class NshPort(TunnelPort[NshPlan]):
     """Receives and sends the packets of one service path."""
 
-    def configure(self, plan: NshPlan, buckets: list[int]) -> None:
-        super().configure(plan, buckets)
-        self._path = _Path(plan.vni, plan.spi, plan.pass_oam)
-
-    def unwrap(
-        self, received: Datagrams, data: Bytes, packets: Packets, counted: int
-    ) -> tuple[int, int]:
-        counts = np.zeros(_TAKEN + 1, np.int64)
-        last = _unwrap(received, self._path, data, packets, counts)
-        counts[_NOT_NSH] -= counted
-        for reason, count in zip(_REASONS, counts.tolist(), strict=False):
-            self.counters.drop_on_arrival(reason, count)
-        return int(counts[_TAKEN]), last
-
-    def segment(self, batch: Batch) -> offload.Segments:
+    def _set_up_tunnel(self, peer: Bytes) -> Step:
         plan = self.plan
-        header = bytearray(struct.pack("!BxxBI", _GPE_FLAGS, _NEXT_IS_NSH, plan.vni << 8))
-        header += struct.pack("!HBBI", _TTL << 6 | _NSH // 4, 2, _FRAME, plan.spi << 8 | plan.si)
-        segments = offload.segment(batch, plan.mtu, np.frombuffer(header, np.uint8))
-        _strip_ethernet(segments.data, segments.starts, out := np.empty_like(segments.data))
-        return segments._replace(data=out)
+        gpe = struct.pack("!BxxBI", _GPE_FLAGS, _NEXT_IS_NSH, plan.vni << 8)
+        headers = [
+            gpe + struct.pack("!HBBI", _TTL << 6 | _NSH // 4, 2, inner, plan.spi << 8 | plan.si)
+            for inner in (_IPV4, _IPV6, _FRAME)
+        ]
+        tunnels = Tunnels.to_one(peer, headers, (_ETHERNET, _ETHERNET, 0))
+        self.send_step.set_tunnels(tunnels, Step(_choose_protocol))
+        return Step(_unwrap, _Path(plan.vni, plan.spi, plan.pass_oam), _REASONS)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from coco_elements.capture import pcap_file
 from coco_elements.ports.base import BATCH, Port, StageCounters
+from coco_elements.ports.sockets.offload import finish_large_frames
 from coco_elements.protocol.plan import PcapPlan
 from coco_elements.sdk import Batch
 from coco_elements.sdk.headers import Parser
@@ -35,6 +36,7 @@ class PcapPort(Port[PcapPlan]):
         return self.parser.parse(batch)
 
     def send(self, batch: Batch) -> None:
+        finish_large_frames(batch.data, batch.packets)
         details = batch.packets[["time", "missing"]].tolist()
         records = (
             pcap_file.record(
@@ -43,9 +45,9 @@ class PcapPort(Port[PcapPlan]):
             for data, (time, missing) in zip(batch.frames(), details, strict=True)
         )
         if self._write(b"".join(records)):
-            self.counters.sent += len(batch)
+            self.counters.sent += batch.wire_packets
         else:
-            self.counters.drops["send_failed"] += len(batch)
+            self.counters.drops["send_failed"] += batch.wire_packets
 
     def _write(self, data: bytes) -> bool:
         try:

@@ -1,54 +1,42 @@
 """A port for Ethernet frames in VXLAN (RFC 7348)."""
 
 import struct
+from typing import NamedTuple
 
-import numpy as np
-
-from coco_elements.ports.sockets import offload
-from coco_elements.ports.sockets.batch_io import SLOT, Datagrams
+from coco_elements.ports.sockets.segmentation import ETHERNET_HEADER
+from coco_elements.ports.sockets.transmit import Tunnels
 from coco_elements.ports.sockets.tunnel_port import TunnelPort
 from coco_elements.protocol.plan import VxlanPlan
-from coco_elements.sdk import Batch, Bytes, Packets, kernel
-from coco_elements.sdk.batch import describe
-from coco_elements.sdk.octets import copy, get32
+from coco_elements.sdk import Bytes, Packets, frame_of, kernel
+from coco_elements.sdk.octets import get32
+from coco_elements.sdk.steps import Scratch, Step, unpack
 
-_HEADER, _ETHERNET, _HAS_VNI = 8, 14, 0x08
+HEADER, HAS_VNI = 8, 0x08
+_NOT_VXLAN, _WRONG_VNI = 1, 2
+
+
+class _Network(NamedTuple):
+    vni: int
 
 
 @kernel
-def _unwrap(received: Datagrams, vni: int, data: Bytes, packets: Packets) -> tuple[int, int, int]:
-    """Copies the inner frames into a batch.
-
-    Returns how many it copied, how many had another VNI, and the slot of the last one copied.
-    """
-    slots, lengths, now = received
-    count = at = foreign = last = 0
-    for slot in range(len(lengths)):
-        start, length = slot * SLOT, lengths[slot] - _HEADER
-        if length < _ETHERNET or not slots[start] & _HAS_VNI:
-            continue
-        if get32(slots, start + 4) >> 8 != vni:
-            foreign += 1
-            continue
-        copy(data, at, slots, start + _HEADER, length)
-        describe(packets[count], at, length, now)
-        count, at, last = count + 1, at + length, slot
-    return count, foreign, last
+def _unwrap(state: int, data: Bytes, packets: Packets, scratch: int) -> int:
+    vni, verdicts, dropped = unpack(state, _Network).vni, unpack(scratch, Scratch).verdicts, 0
+    for i in range(len(packets)):
+        packet, datagram = packets[i], frame_of(data, packets[i])
+        if len(datagram) < HEADER + ETHERNET_HEADER or not datagram[0] & HAS_VNI:
+            verdicts[i] = _NOT_VXLAN
+        else:
+            verdicts[i] = 0 if get32(datagram, 4) >> 8 == vni else _WRONG_VNI
+            packet["offset"], packet["length"] = packet["offset"] + HEADER, len(datagram) - HEADER
+        dropped += verdicts[i] != 0
+    return dropped
 
 
 class VxlanPort(TunnelPort[VxlanPlan]):
     """Receives and sends the frames of one VNI."""
 
-    def unwrap(
-        self, received: Datagrams, data: Bytes, packets: Packets, counted: int
-    ) -> tuple[int, int]:
-        count, foreign, last = _unwrap(received, self.plan.vni, data, packets)
-        self.counters.drop_on_arrival("wrong_vni", foreign)
-        self.counters.drop_on_arrival(
-            "not_vxlan", len(received.lengths) - count - foreign - counted
-        )
-        return count, last
-
-    def segment(self, batch: Batch) -> offload.Segments:
-        header = bytearray(struct.pack("!II", _HAS_VNI << 24, self.plan.vni << 8))
-        return offload.segment(batch, self.plan.mtu, np.frombuffer(header, np.uint8))
+    def _set_up_tunnel(self, peer: Bytes) -> Step:
+        header = struct.pack("!II", HAS_VNI << 24, self.plan.vni << 8)
+        self.send_step.set_tunnels(Tunnels.to_one(peer, [header]))
+        return Step(_unwrap, _Network(self.plan.vni), ["not_vxlan", "wrong_vni"])

@@ -22,6 +22,9 @@ MOST_CPUS, PORTS_PER_ENGINE = 8, 2
 TERM_HEADER = "Coco-Term"
 VXLAN_PORT, GPE_PORT = 4789, 4790
 MOST_PODS = 4096  # attached to one chain
+COALESCE_MICROSECONDS, MOST_COALESCE_MICROSECONDS = 50, 1000
+# A core polls if this variable is 1 and it finds that each of its engines has a CPU of its own.
+POLL_VARIABLE = "COCO_POLL"
 # No element name has a colon, so the ports' stage names cannot collide with one.
 INGRESS = ":ingress"
 EGRESS = ":egress"
@@ -197,6 +200,14 @@ class ChainPlan(Wire):
     # Set during a handover: the route that carries the chain until all cores know the new one.
     previous: Route | None = None
     cpu: dict[str, Cpu] = {}
+    # How long packets may gather at a core that does not poll. At its default it is left out of the
+    # JSON, so that an older core computes the same digest for the plan.
+    coalesce_microseconds: int = Field(
+        default=COALESCE_MICROSECONDS,
+        ge=0,
+        le=MOST_COALESCE_MICROSECONDS,
+        exclude_if=lambda value: value == COALESCE_MICROSECONDS,
+    )
 
     @property
     def routes(self) -> tuple[Route, ...]:

@@ -18,8 +18,11 @@ BAD_CONFIG, RAISED = "invalid config: ", "raised "
 class StageReport(Wire):
     """One chain's use of one element or port on this core."""
 
+    # These count what the wire carries, so a large TCP frame counts as its segments.
     packets: int = 0
     bytes: int = 0
+    frames: int = 0  # Here it counts once. An older core reports 0, and counts it once above.
+    batches: int = 0
     sent: int = 0  # by a port, out of the chain
     # What would have arrived if the entry port had dropped nothing for overload.
     offered_packets: float = 0
@@ -30,6 +33,7 @@ class StageReport(Wire):
     drops: dict[str, int] = {}
     events: dict[str, int] = {}
     latencies: dict[int, int] = {}  # by bin, of generated packets that reached this sink
+    io_mode: str | None = None  # how an interface port receives
     error: str | None = None
     warning: str | None = None
 
@@ -61,9 +65,10 @@ class CoreReport(Wire):
     incarnation: str  # changes when the process restarts, and its counters with it
     uptime: float
     cpus: tuple[int, ...]
-    cpu_seconds: float
+    cpu_seconds: float  # without the time spent on polling
+    polling_seconds: float = 0
     scheduler_seconds: float = 0  # the part of that CPU time that the scheduler itself took
-    idle_seconds: float = 0  # the time that it waited for work
+    idle_seconds: float = 0  # the time that it waited for work, asleep or polling
     capacity: float = 1  # the fraction of a CPU that it is throttled to
     plan: str | None = None  # the digest of the plan that it runs
     configs: tuple[str, ...] = ()

@@ -13,7 +13,13 @@ import threading
 from pathlib import Path
 
 from coco_elements import factory
-from coco_elements.protocol.plan import CONTROL_PORT, LINK_PORT, PORTS_PER_ENGINE, engine_name
+from coco_elements.protocol.plan import (
+    CONTROL_PORT,
+    LINK_PORT,
+    POLL_VARIABLE,
+    PORTS_PER_ENGINE,
+    engine_name,
+)
 from coco_elements.registry import BUILTIN, plugins
 from coco_elements.runtime.admin.control_server import ControlServer
 from coco_elements.runtime.admin.fencing import Fence
@@ -53,6 +59,7 @@ def _arguments() -> argparse.Namespace:
         help="a CPU to pin an engine to; give one for each engine",
     )
     add("--capacity", type=float, default=1, help="the fraction of its CPU that an engine may use")
+    add("--poll", action="store_true", help="poll the sockets while traffic flows")
     add(
         "--child",
         action="store_true",
@@ -99,6 +106,7 @@ def main() -> None:
     processes = EngineProcesses(arguments.engines)
     if len(cpus := arguments.cpu or sorted(os.sched_getaffinity(0))) == arguments.engines:
         os.sched_setaffinity(0, {cpus[processes.number]})
+        arguments.poll |= os.environ.get(POLL_VARIABLE) == "1"
     _run_engine(arguments, processes, token, output)
     processes.wait()
 
@@ -122,7 +130,7 @@ def _run_engine(
             state.mkdir(parents=True, exist_ok=True)
     records = RecordWriter(_records_file(arguments.records, output))
     port_address = arguments.port_address or address
-    engine = Engine(name, token, port_address, links, records, arguments.capacity)
+    engine = Engine(name, token, port_address, links, records, arguments.capacity, arguments.poll)
     server = ControlServer(control, token, engine, PlanLoader(engine, state), Fence(state))
 
     def stop(number: int, _: object) -> None:

@@ -1,6 +1,7 @@
 """The bounded queue in front of each element, port and link."""
 
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from coco_elements.sdk import Batch
@@ -30,10 +31,10 @@ class Buffer:
     Writers wait while it is `full`, so it exceeds its limits by one batch at most.
     """
 
-    __slots__ = ("_batches", "_limits", "bytes", "packets")
+    __slots__ = ("_batches", "_limits", "_on_change", "bytes", "packets")
 
-    def __init__(self, limits: BufferLimits) -> None:
-        self._limits = limits
+    def __init__(self, limits: BufferLimits, on_change: Callable[[], None]) -> None:
+        self._limits, self._on_change = limits, on_change
         self._batches: deque[Batch] = deque()
         self.packets = 0
         self.bytes = 0
@@ -55,17 +56,19 @@ class Buffer:
             if batch.size * 2 < len(batch.data):
                 batch.pack()
         self._batches.append(batch)
-        self.packets += len(batch)
+        self.packets += batch.wire_packets
         self.bytes += batch.size
+        self._on_change()
 
     def put_back(self, batches: list[Batch]) -> None:
         """Returns batches to the head of the queue."""
         self._batches.extendleft(reversed(batches))
-        self.packets += sum(len(batch) for batch in batches)
+        self.packets += sum(batch.wire_packets for batch in batches)
         self.bytes += sum(batch.size for batch in batches)
+        self._on_change()
 
     def pop(self, most: int) -> Batch:
-        """Removes up to `most` packets, as one batch.
+        """Removes up to `most` frames, as one batch.
 
         Small batches are joined, so an engine that falls behind becomes more efficient.
         """
@@ -81,12 +84,14 @@ class Buffer:
                 parts.append(waiting.popleft())
                 count, size = count + len(parts[-1]), size + parts[-1].size
             batch = Batch.join(parts) if len(parts) > 1 else batch
-        self.packets -= len(batch)
+        self.packets -= batch.wire_packets
         self.bytes -= batch.size
+        self._on_change()
         return batch
 
     def take_all(self) -> list[Batch]:
         batches = list(self._batches)
         self._batches.clear()
         self.packets = self.bytes = 0
+        self._on_change()
         return batches

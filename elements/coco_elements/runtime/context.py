@@ -5,7 +5,7 @@ from typing import Protocol
 from coco_elements.factory import Built
 from coco_elements.protocol.plan import ElementPlan, Peer
 from coco_elements.runtime.buffer import BufferLimits
-from coco_elements.runtime.coalescing import Coalescer
+from coco_elements.runtime.fast_path.loop import FastPath
 from coco_elements.runtime.links.sender import Link
 from coco_elements.runtime.poller import Poller
 from coco_elements.runtime.scheduler import Scheduler
@@ -20,12 +20,12 @@ class HoldingHop(Protocol):
 class EngineContext:
     """The parts of an engine that its chains use. It does not refer to the chains."""
 
-    def __init__(self, name: str, address: str, token: str, capacity: float) -> None:
+    def __init__(self, name: str, address: str, token: str, capacity: float, poll: bool) -> None:
         self.name = name
         self.address = address  # where ports listen
         self.poller = Poller()
         self.scheduler = Scheduler(capacity)
-        self.coalescer = Coalescer()
+        self.fast_path = FastPath(self.poller, poll)
         self.limits = BufferLimits()
         self.elements: dict[ElementPlan, Built] = {}
         self.links: dict[str, Link] = {}

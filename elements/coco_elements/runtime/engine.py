@@ -52,8 +52,9 @@ class Engine:
         links: socket.socket,
         records: RecordWriter,
         capacity: float = 1,
+        poll: bool = False,
     ) -> None:
-        self.context = EngineContext(name, address, token, capacity)
+        self.context = EngineContext(name, address, token, capacity, poll)
         self._throttle = Throttle(capacity)
         self.records = records
         self.plan: CorePlan | None = None
@@ -96,19 +97,14 @@ class Engine:
 
     def run(self) -> None:
         """Processes packets until `stop` takes effect."""
-        context, throttle, pause = self.context, self._throttle, 0.0
+        context, pause = self.context, 0.0
         while True:
-            if throttle.capacity < 1:
-                throttle.enforce_capacity()
-            asleep_since = time.monotonic()
-            ready = context.poller.wait(pause)
-            if pause:
-                throttle.record_sleep(asleep_since, time.monotonic())
-            context.poller.handle(ready)
+            context.poller.handle(self._wait(pause))
             now, pause = time.monotonic(), _HOUSEKEEPING_SECONDS
             for reader in self._timed_readers:
                 pause = min(pause, reader.tick(now) or pause)
-            busy = self._listener.deliver(now)
+            if busy := self._listener.deliver(now):
+                context.fast_path.note_traffic(now)
             busy |= context.scheduler.run(now)
             if context.holding_hops:
                 for hop in list(context.holding_hops):
@@ -128,8 +124,6 @@ class Engine:
                 break
             if busy:
                 pause = 0
-                if not context.scheduler.waiting:
-                    throttle.sleep(context.coalescer.delay(time.monotonic()))
             elif self._in_handover or self._stop_at or self._listener.waiting:
                 pause = min(pause, _RETRY_SECONDS)
         self._close()
@@ -159,19 +153,23 @@ class Engine:
         context.update_links(
             {core for r in routes for core in r.cores} - {context.name}, plan.peers
         )
+        gather = (chain.coalesce_microseconds for chain in plan.chains)
+        context.fast_path.let_gather(min(gather, default=0) / 1e6)
         self.plan = plan
         self._refresh_work_lists()
 
     def report(self) -> CoreReport:
+        fast_path = self.context.fast_path
         return CoreReport(
             features=tuple(sorted(features.ADDED)),
             core=self.context.name,
             incarnation=self._incarnation,
             uptime=time.monotonic() - self._started,
             cpus=tuple(sorted(os.sched_getaffinity(0))),
-            cpu_seconds=self._throttle.cpu_seconds,
+            cpu_seconds=self._throttle.cpu_seconds - fast_path.polling_seconds,
+            polling_seconds=fast_path.polling_seconds,
             scheduler_seconds=self.context.scheduler.cpu_seconds,
-            idle_seconds=self._throttle.idle_seconds,
+            idle_seconds=self._throttle.idle_seconds + fast_path.idle_seconds,
             capacity=self._throttle.capacity,
             plan=self.plan.digest if self.plan else None,
             configs=tuple(sorted({element.config for element in self.context.elements})),
@@ -189,6 +187,20 @@ class Engine:
     def handle_message(self, peer: str, kind: Kind, lane: Lane, body: bytearray) -> None:
         """Passes any other message from a link to its chain."""
         self._chain(lane.chain).handle_message(peer, kind, lane, body)
+
+    def _wait(self, seconds: float) -> list[tuple[int, int]]:
+        """Waits for sockets. An engine that keeps up serves its ports in the meantime."""
+        context, throttle = self.context, self._throttle
+        if throttle.capacity < 1:
+            throttle.enforce_capacity()
+        elif context.receiving and not context.scheduler.behind:
+            return context.fast_path.wait(seconds)
+        context.fast_path.hand_back()
+        asleep_since = time.monotonic()
+        ready = context.poller.wait(0 if context.scheduler.behind else seconds)
+        if seconds:
+            throttle.record_sleep(asleep_since, time.monotonic())
+        return ready
 
     def _chain(self, name: str) -> Chain:
         if name not in self._chains:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 READ, WRITE = select.EPOLLIN, select.EPOLLOUT
 # Edge-triggered events, for a socket that is left unread while its chain's buffer is full.
-EDGES = select.EPOLLIN | select.EPOLLOUT | select.EPOLLET
+EDGES = select.EPOLLET
 
 
 class Poller:
@@ -14,6 +14,9 @@ class Poller:
     def __init__(self) -> None:
         self._epoll = select.epoll()
         self._handlers: dict[int, Callable[[int], None]] = {}
+
+    def fileno(self) -> int:
+        return self._epoll.fileno()
 
     def watch(self, fd: int, events: int, handler: Callable[[int], None]) -> None:
         (self._epoll.modify if fd in self._handlers else self._epoll.register)(fd, events)

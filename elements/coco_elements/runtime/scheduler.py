@@ -13,6 +13,7 @@ from typing import Protocol
 from coco_elements.ports.base import StageCounters
 from coco_elements.protocol import cpu_shares
 from coco_elements.protocol.plan import Cpu
+from coco_elements.sdk import Batch
 
 PERIOD = 0.005
 # Sockets and links are polled this often, and an element's batches are sized to take this long.
@@ -33,6 +34,8 @@ class Task:
     cpu: Cpu = field(default_factory=Cpu)
     packets: int = 0
     bytes: int = 0
+    frames: int = 0  # A large frame is one of these, and several packets.
+    batches: int = 0
     # The paper's (B - B') / T + v is what entered the buffer. These also include what the port
     # dropped because of overload.
     offered_packets: float = 0
@@ -51,6 +54,25 @@ class Task:
     _offered_rate: float = 0
     _packet_rate: float = 0
     _cpu_rate: float = 0
+
+    def count(self, batch: Batch) -> None:
+        """Counts a batch that the stage handles."""
+        self.packets += batch.wire_packets
+        self.bytes += batch.wire_bytes
+        self.frames += len(batch)
+        self.batches += 1
+
+    def count_offered(self, batch: Batch) -> None:
+        self.offered_packets += batch.wire_packets * batch.weight
+        self.offered_bytes += batch.wire_bytes * batch.weight
+
+    def add_unscheduled(self, packets: int, offered: float, cpu_seconds: float) -> None:
+        """Adds work of the fast path. It may be long past, so it is left out of the rates."""
+        self.packets, self._packets_before = self.packets + packets, self._packets_before + packets
+        self.offered_packets += offered
+        self._offered_before += offered
+        self.cpu_seconds += cpu_seconds
+        self._cpu_before += cpu_seconds
 
     def need(self, elapsed: float) -> float:
         """Ends a period, and returns the share of a CPU that the stage needs to keep up."""
@@ -95,6 +117,8 @@ class Scheduler:
         self._capacity = capacity  # the fraction of a CPU that the core is
         self.waiting: set[Job] = set()  # jobs add and remove themselves
         self.cpu_seconds = 0.0  # its own, spent on dividing the core
+        self.behind = False  # Jobs could still run when the last time slice ended.
+        self._behind_seconds = 0.0
         self._active: set[Task] = set()
         self._preferred: Job | None = None
         self._period = PERIOD
@@ -116,6 +140,8 @@ class Scheduler:
             task.virtual_time = self._clock + (after - before) / task.share
             self._active.add(task)
             before = after
+        self.behind = before - started >= SLICE and self._next() is not None
+        self._behind_seconds = self._behind_seconds + before - started if self.behind else 0
         if before == started:
             return False
         if now - self._divided >= self._period:
@@ -123,6 +149,13 @@ class Scheduler:
             self.cpu_seconds += (spent := time.thread_time() - before)
             self._period = min(max(PERIOD, spent / _MOST_COST), _SMOOTHING_SECONDS)
         return True
+
+    def is_contended(self, path: object) -> bool:
+        """Says whether another chain or direction competes with this one for a saturated CPU.
+
+        Until then it does not matter what runs next, so a batch may pass its stages in one go.
+        """
+        return self._behind_seconds > PERIOD and any(job.path != path for job in self.waiting)
 
     def _next(self) -> Job | None:
         if (job := self._preferred) in self.waiting and job and job.runnable():

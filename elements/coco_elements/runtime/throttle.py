@@ -28,12 +28,6 @@ class Throttle:
         self.idle_seconds += now - asleep_since
         self._free_at = max(self._free_at, now - _MIN_SLEEP_SECONDS)
 
-    def sleep(self, seconds: float) -> None:
-        if seconds > _MIN_SLEEP_SECONDS / 2:
-            since = time.monotonic()
-            time.sleep(seconds)
-            self.record_sleep(since, time.monotonic())
-
     def enforce_capacity(self) -> None:
         """Sleeps until the work done since the last call would have ended on the slower CPU."""
         used, now = time.thread_time(), time.monotonic()

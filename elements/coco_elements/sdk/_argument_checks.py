@@ -5,7 +5,7 @@ takes microseconds. So a kernel that takes named tuples is called directly, with
 numba would then read any array as the declared type, and a wrong one would corrupt memory.
 
 The check made here remembers, for each argument and field, the class and the dtype that it last
-accepted. A value that has the same ones costs a few comparisons. Any other goes to `_require`.
+accepted. A value that has the same ones costs a few comparisons. Any other goes to `require`.
 """
 
 from functools import cache, partial
@@ -52,8 +52,8 @@ class _CheckingApi(PythonAPI):  # type: ignore[misc]
         if isinstance(expected, types.Array):
             ndim = expected.ndim
             flags = _WRITEABLE | (_F_CONTIGUOUS if expected.layout == "F" else _C_CONTIGUOUS)
-        require = self.serialize_object(partial(_require, expected))
-        arguments = [value, accepted, _INT(ndim), _INT(flags), require]
+        check = self.serialize_object(partial(require, expected))
+        arguments = [value, accepted, _INT(ndim), _INT(flags), check]
         result = cgutils.alloca_once(builder, self.context.get_value_type(expected), zfill=True)
         failed = cgutils.alloca_once_value(builder, cgutils.true_bit)
         with builder.if_then(builder.call(self._check_function(arguments), arguments), likely=True):
@@ -74,7 +74,7 @@ class _CheckingApi(PythonAPI):  # type: ignore[misc]
         return function
 
 
-def _emit_check(api: Any, value: Any, accepted: Any, ndim: Any, flags: Any, require: Any) -> None:
+def _emit_check(api: Any, value: Any, accepted: Any, ndim: Any, flags: Any, check: Any) -> None:
     builder = api.builder
     array = builder.bitcast(value, _ARRAY.as_pointer())
     last_class, last_dtype = (cgutils.gep_inbounds(builder, accepted, 0, i) for i in (0, 1))
@@ -105,7 +105,7 @@ def _emit_check(api: Any, value: Any, accepted: Any, ndim: Any, flags: Any, requ
     # numba goes on to a group's other fields after one has failed. The first error is kept.
     with builder.if_then(api.c_api_error()):
         builder.ret(cgutils.false_bit)
-    function = api.unserialize(require)
+    function = api.unserialize(check)
     with cgutils.if_unlikely(builder, cgutils.is_null(builder, function)):
         builder.ret(cgutils.false_bit)
     outcome = api.call_function_objargs(function, [value])
@@ -119,7 +119,7 @@ def _emit_check(api: Any, value: Any, accepted: Any, ndim: Any, flags: Any, requ
     builder.ret(cgutils.true_bit)
 
 
-def _require(expected: Any, value: object) -> None:
+def require(expected: Any, value: object) -> None:
     """Raises TypeError unless the value is the group or the kind of array that is expected."""
     given = type(value).__name__
     if isinstance(expected, types.BaseNamedTuple):

@@ -20,6 +20,7 @@ from coco_elements.sdk.batch import Batch, Packets
 from coco_elements.sdk.headers import ARP, any_flagged, frame_of
 from coco_elements.sdk.jit import Bytes, Int64s, inline, kernel, records
 from coco_elements.sdk.octets import get48
+from coco_elements.sdk.steps import Scratch, Step, scratch_for, unpack
 
 KEEP, UNRESOLVED = 0, -1
 _PREFIX = 0x02C0C0
@@ -41,20 +42,25 @@ def steer_arp(frame: Bytes, packet: Any) -> None:
         packet["bucket"] = frame[5]
 
 
-class _NextHops(NamedTuple):
-    """The next hops of one batch: each packet's frame and hop, and what is found out about it."""
+@inline
+def defer_arp(scratch: Scratch, packets: Packets, needs_reply: bool) -> bool:
+    """Leaves a step's batch to Python if it has ARP frames or needs one. Says whether it did."""
+    batch = scratch.batch[0]
+    if not batch["in_python"] and (needs_reply or batch["flags"] & ARP):
+        batch["deferred"] = len(packets)
+    return bool(batch["deferred"])
 
-    data: Bytes
-    packets: Packets
-    addresses: Int64s
-    macs: Int64s
-    to_probe: Int64s  # the indexes of the packets whose hop is due for a probe
+
+class _Cache(NamedTuple):
+    table: Neighbours
+    own_mac: int
 
 
 @kernel
-def _resolve(table: Neighbours, own: int, now: float, next_hops: _NextHops) -> tuple[int, int]:
-    """Returns how many packets must wait for a reply, and how many `to_probe` lists."""
-    data, packets, hops, macs, to_probe = next_hops
+def _resolve(state: int, data: Bytes, packets: Packets, scratch: int) -> int:
+    """Fills `macs` from `hops`. Returns 0 unless a packet must wait or a probe is due."""
+    (table, own), working = unpack(state, _Cache), unpack(scratch, Scratch)
+    hops, macs, batch = working.hops, working.macs, working.batch[0]
     waiting = count = 0
     for i in range(len(packets)):
         macs[i] = KEEP
@@ -67,10 +73,11 @@ def _resolve(table: Neighbours, own: int, now: float, next_hops: _NextHops) -> t
         known = low < len(table) and table[low]["address"] == hops[i]
         macs[i] = table[low]["mac"] if known else UNRESOLVED
         waiting += macs[i] == UNRESOLVED
-        if not known or now >= table[low]["due"]:
-            to_probe[count] = i
+        if not known or batch["now"] >= table[low]["due"]:
+            working.to_probe[count] = i
             count += 1
-    return waiting, count
+    batch["probes"], batch["unresolved"] = count, waiting
+    return count + waiting
 
 
 class _Holder(Protocol):
@@ -89,6 +96,7 @@ class ArpEndpoint:
         self.mac = _PREFIX << 24 | (zlib.crc32(address.to_bytes(4)) & 0xFFFF) << 8
         self._element = element
         self._tables: dict[str, Neighbours] = defaultdict(lambda: np.zeros(0, _NEIGHBOUR))
+        self._steps: dict[str, Step] = {}
 
     def take_arp(self, batch: Batch, addresses: Container[int]) -> None:
         """Answers requests for these addresses and learns from replies. Both leave the batch."""
@@ -118,15 +126,25 @@ class ArpEndpoint:
         frame is not addressed to this endpoint. Probes are sent as needed, and the element's
         `release` is called when a missing reply arrives.
         """
-        macs, to_probe = np.empty(len(batch), np.int64), np.empty(len(batch), np.int64)
-        table, now = self._tables[batch.chain], time.monotonic()
-        next_hops = _NextHops(batch.data, batch.packets, hops, macs, to_probe)
-        waiting, count = _resolve(table, self.mac, now, next_hops)
-        if count:
-            _, firsts = np.unique(hops[to_probe[:count]], return_index=True)
-            for index in to_probe[firsts].tolist():
-                self._probe(batch, index, int(hops[index]), now)
-        return macs, waiting > 0
+        scratch = scratch_for(len(batch))
+        scratch.hops[: len(batch)] = hops
+        self.resolve_step(batch.chain).run(batch)
+        self.send_probes(batch, scratch)
+        return scratch.macs[: len(batch)].copy(), bool(scratch.batch[0]["unresolved"])
+
+    def resolve_step(self, chain: str) -> Step:
+        """Returns the step that looks up `Scratch.hops` in the cache. It sends no probe."""
+        if chain not in self._steps:
+            self._steps[chain] = Step(_resolve, _Cache(self._tables[chain], self.mac))
+        return self._steps[chain]
+
+    def send_probes(self, batch: Batch, scratch: Scratch) -> None:
+        """Sends the probes that the step has found to be due."""
+        if count := scratch.batch[0]["probes"]:
+            due, now = scratch.to_probe[:count], time.monotonic()
+            _, firsts = np.unique(scratch.hops[due], return_index=True)
+            for index in due[firsts].tolist():
+                self._probe(batch, index, int(scratch.hops[index]), now)
 
     def export(self, chain: str) -> bytes:
         """Returns the chain's resolved entries, for a handover."""
@@ -150,6 +168,7 @@ class ArpEndpoint:
                 return None
             at = np.searchsorted(table["address"], address)
             table = self._tables[chain] = np.insert(table, at, (address, UNRESOLVED, 0, 0))
+            self.resolve_step(chain).bind(_Cache(table, self.mac))
         return table[np.searchsorted(table["address"], address)]
 
     def _probe(self, batch: Batch, index: int, address: int, now: float) -> None:

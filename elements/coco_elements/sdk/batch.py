@@ -11,7 +11,7 @@ from typing import Annotated, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from coco_elements.sdk.jit import Bools, Bytes, inline, kernel, records
+from coco_elements.sdk.jit import Bools, Bytes, inline, kernel, records, wide
 from coco_elements.sdk.octets import copy
 
 PACKET = np.dtype(
@@ -38,6 +38,9 @@ PACKET = np.dtype(
         ("src_port", "i4"),
         ("dst_port", "i4"),
         ("bucket", "i4"),
+        # Above 0 for a large TCP frame that its sender left to a network card to split: how many
+        # more packets than one the wire carries for it. Its TCP checksum is not valid.
+        ("extra_segments", "i4"),
     ],
     align=True,
 )
@@ -48,15 +51,24 @@ Packets = Annotated[NDArray[Any], records(PACKET)]
 def describe(packet: Any, offset: int, length: int, now: int) -> None:
     """Fills in the record of a new frame, except for the fields that the parser sets."""
     packet["offset"], packet["length"], packet["time"] = offset, length, now
-    packet["missing"] = packet["mark"] = packet["flags"] = 0
+    packet["missing"] = packet["mark"] = packet["flags"] = packet["extra_segments"] = 0
+
+
+@inline
+def wire_length(packet: Any) -> int:
+    """Returns the bytes that the wire carries for a frame. Each segment repeats the headers."""
+    return wide(packet["length"]) + wide(packet["extra_segments"]) * wide(packet["payload"])
 
 
 @kernel
-def _total_length(packets: Packets) -> int:
-    total = 0
+def measure(packets: Packets) -> tuple[int, int, int]:
+    """Returns the frames' total length, and the packets and bytes that the wire carries."""
+    size = extra = wire_bytes = 0
     for i in range(len(packets)):
-        total += packets[i]["length"]
-    return total
+        size += packets[i]["length"]
+        extra += packets[i]["extra_segments"]
+        wire_bytes += wire_length(packets[i])
+    return size, len(packets) + extra, wire_bytes
 
 
 @kernel
@@ -125,13 +137,16 @@ class Batch:
         "side_effects",
         "size",
         "weight",
+        "wire_bytes",
+        "wire_packets",
     )
 
     def __init__(self, chain: str, data: Bytes, packets: Packets, weight: float = 1.0) -> None:
         self.chain = chain
         self.data = data
         self.packets = packets
-        self.size = _total_length(packets)
+        # Counters use the last two, in which a large frame counts as its segments.
+        self.size, self.wire_packets, self.wire_bytes = measure(packets)
         # How many packets were offered to the chain for each one in this batch. It is above 1 while
         # the receiving port drops packets because of overload.
         self.weight = weight
@@ -154,16 +169,23 @@ class Batch:
         """Copies batches of one chain into one batch. At least one of them must have packets."""
         data = np.empty(sum(batch.size for batch in batches), np.uint8)
         packets = np.empty(sum(len(batch.packets) for batch in batches), PACKET)
-        at = count = 0
+        at = count = flags = 0
         offered = 0.0
         for batch in batches:
             _append(batch.data, batch.packets, at, data, packets[count:])
             at, count = at + batch.size, count + len(batch.packets)
-            offered += batch.weight * len(batch.packets)
-        return cls(batches[0].chain, data, packets, max(1, offered / count))
+            offered += batch.weight * batch.wire_packets
+            flags |= batch.flags
+        joined = cls(batches[0].chain, data, packets)
+        joined.weight, joined.flags = max(1, offered / joined.wire_packets), flags
+        return joined
 
     def __len__(self) -> int:
         return len(self.packets)
+
+    @property
+    def has_large_frames(self) -> bool:
+        return self.wire_packets > len(self.packets)
 
     def frames(self) -> Iterator[bytes]:
         """Yields a copy of each frame's bytes."""
@@ -181,7 +203,10 @@ class Batch:
         Verdict 0 keeps the packet. Verdict 1 drops it under the first reason, 2 under the second,
         and so on.
         """
-        counts = np.bincount(verdicts, minlength=len(reasons) + 1)[1:].tolist()
+        if len(verdicts) != len(self):
+            raise ValueError(f"the mask has {len(verdicts)} items for {len(self)} packets")
+        segments = self.packets["extra_segments"] + 1 if self.has_large_frames else None
+        counts = np.bincount(verdicts, segments, len(reasons) + 1)[1:].astype(int).tolist()
         drops = {reason: count for reason, count in zip(reasons, counts, strict=True) if count}
         if self._remove(verdicts != 0):
             self._effects().drops.update(drops)
@@ -207,13 +232,17 @@ class Batch:
 
     def select(self, mask: Bools) -> "Batch":
         """Returns a batch of the packets where `mask` is true. It shares this batch's data."""
-        return Batch(self.chain, self.data, self._where(mask, True), self.weight)
+        chosen = Batch(self.chain, self.data, self._where(mask, True), self.weight)
+        chosen.flags = self.flags
+        return chosen
 
     def take(self, count: int) -> "Batch":
         """Removes the first `count` packets, and returns them as a batch."""
         head = Batch(self.chain, self.data, self.packets[:count], self.weight)
         head.flags, self.packets = self.flags, self.packets[count:]
         self.size -= head.size
+        self.wire_packets -= head.wire_packets
+        self.wire_bytes -= head.wire_bytes
         return head
 
     def pass_weight_to(self, first: "Batch") -> None:
@@ -223,7 +252,7 @@ class Batch:
         stage with a small CPU share would see its true load late, and its share would stay small.
         """
         if self.weight > 1:
-            first.weight += (self.weight - 1) * len(self) / len(first)
+            first.weight += (self.weight - 1) * self.wire_packets / first.wire_packets
             self.weight = 1
 
     def pack(self) -> None:
@@ -246,10 +275,11 @@ class Batch:
         return self.side_effects
 
     def _remove(self, mask: Bools) -> int:
-        kept = self._where(mask, False)
-        if count := len(self.packets) - len(kept):
-            self.packets, self.size = kept, _total_length(kept)
-        return count
+        kept, before = self._where(mask, False), self.wire_packets
+        if len(kept) < len(self.packets):
+            self.packets = kept
+            self.size, self.wire_packets, self.wire_bytes = measure(kept)
+        return before - self.wire_packets
 
     def _where(self, mask: Bools, wanted: bool) -> Packets:
         if len(mask) != len(self.packets):

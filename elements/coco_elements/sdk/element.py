@@ -42,6 +42,9 @@ class Element(ABC, Generic[C]):
     flows: FlowTable | None = None
     # Set this if `process` changes addresses or ports. The headers are then parsed again after it.
     rewrites: ClassVar[bool] = False
+    # Set this if `process` does not need the TCP checksum of large frames, which is costly to
+    # compute. It is then not valid in packets whose `extra_segments` is above 0.
+    large_frames: ClassVar[bool] = False
     # Set this if replicas must divide a budget, such as a rate limit. `batch.part` is then this
     # replica's fraction of the traffic, measured in packets or in bytes.
     part_by: Literal["packets", "bytes"] | None = None

@@ -15,6 +15,7 @@ from coco_elements.sdk.batch import Batch, Packets
 from coco_elements.sdk.headers import HAS_ADDRESSES, flow_hash
 from coco_elements.sdk.jit import Bools, Bytes, Int32s, Int64s, inline, kernel, records, wide
 from coco_elements.sdk.octets import AHEAD, prefetch
+from coco_elements.sdk.steps import Scratch, Step, scratch_for, unpack
 
 NO_FLOW = -1  # the frame is not IP, or its flow is unknown and was not to be added
 TABLE_FULL = -2
@@ -35,7 +36,8 @@ Keys = Annotated[NDArray[Any], records(KEY)]
 _USED, _FREE, _SEED, _COUNT, _SWEPT = range(5)
 # How many rows one sweep for idle flows looks at. This keeps the pause under a millisecond.
 _SWEEP = 1 << 17
-_EVERY = np.zeros(0, np.bool_)
+# What the look-up step does for a packet, as `Scratch.wanted` tells it.
+FIND, ADD, SKIP = range(3)
 
 
 class Flows(NamedTuple):
@@ -54,12 +56,9 @@ class _Table(NamedTuple):
     state: Bytes
 
 
-class _Query(NamedTuple):
-    """The flows of one batch, to be looked up."""
-
+class _ChainsTable(NamedTuple):
+    table: _Table
     chain: int
-    flows: Packets
-    add: Bools  # which of them may be added to the table; empty means all
 
 
 @inline
@@ -117,26 +116,28 @@ def _find(table: _Table, chain: int, flow: Any, slot: int, add: bool) -> tuple[i
 
 
 @kernel
-def _look_up(table: _Table, query: _Query, now: float, rows: Int32s, sides: Bytes) -> int:
-    """Fills `rows` and `sides`, and returns how many flows found the table full."""
-    heads, keys, _meta, state = table
-    chain, flows, add = query
+def _look_up(state: int, data: Bytes, flows: Packets, scratch: int) -> int:
+    """Fills `rows` and `sides`, and returns how many packets found the table full."""
+    (table, chain), working = unpack(state, _ChainsTable), unpack(scratch, Scratch)
+    heads, keys, _meta, states = table
+    rows, sides, wanted, now = working.rows, working.sides, working.wanted, working.batch[0]["now"]
     # Until a flow's row is known, `rows` holds its slot.
     for i in range(len(flows)):
         rows[i] = _slot(table, chain, flows[i])
         prefetch(heads, rows[i])
-    refused, state_size = 0, len(state) // len(keys)
+    refused, state_size = 0, len(states) // len(keys)
     for i in range(len(flows)):
         if i + AHEAD < len(flows):
             first = wide(heads[rows[i + AHEAD]]) - 1
             prefetch(keys, first)
-            prefetch(state, first * state_size)
+            prefetch(states, first * state_size)
         row, side = NO_FLOW, 0
-        if flows[i]["flags"] & HAS_ADDRESSES:
-            row, side, _ = _find(table, chain, flows[i], rows[i], not len(add) or add[i])
+        if flows[i]["flags"] & HAS_ADDRESSES and wanted[i] != SKIP:
+            row, side, _ = _find(table, chain, flows[i], rows[i], wanted[i] == ADD)
         if row >= 0:
             keys[row]["seen"] = now
-        refused += row == TABLE_FULL
+        elif row == TABLE_FULL:
+            refused += 1 + flows[i]["extra_segments"]
         rows[i], sides[i] = row, side
     return refused
 
@@ -210,6 +211,7 @@ class FlowTable:
         self._table = _Table(heads, self.keys, self._meta, self.state.view(np.uint8).reshape(-1))
         self._idle_seconds = config.idle_seconds
         self._chains: dict[str, int] = {}
+        self._steps: dict[str, Step] = {}
 
     def __len__(self) -> int:
         return int(self._meta[_COUNT])
@@ -229,9 +231,16 @@ class FlowTable:
         flows = batch.packets if flows is None else flows
         if add is not None and len(add) != len(flows):
             raise ValueError(f"the mask has {len(add)} items for {len(flows)} packets")
-        rows, sides = np.empty(len(flows), np.int32), np.empty(len(flows), np.uint8)
-        query = _Query(self.number(batch.chain), flows, _EVERY if add is None else add)
-        return rows, sides, _look_up(self._table, query, time.monotonic(), rows, sides)
+        count, scratch = len(flows), scratch_for(len(flows))
+        scratch.wanted[:count] = ADD if add is None else add
+        refused = self.look_up_step(batch.chain).run(batch, flows).result
+        return scratch.rows[:count].copy(), scratch.sides[:count].copy(), refused
+
+    def look_up_step(self, chain: str) -> Step:
+        """Returns the step that does what `look_up` does, as `Scratch.wanted` tells it."""
+        if chain not in self._steps:
+            self._steps[chain] = Step(_look_up, _ChainsTable(self._table, self.number(chain)))
+        return self._steps[chain]
 
     def take(self, chain: str, buckets: Bools | None = None) -> Flows:
         """Removes and returns a chain's flows: all, or those of the buckets that are true."""

@@ -1,14 +1,16 @@
 """Parses each frame's headers into its record, and assigns the frame to a flow bucket."""
 
 import ipaddress
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from coco_elements.protocol.plan import BUCKETS, PodsPlan
-from coco_elements.sdk.batch import Batch, Packets
+from coco_elements.sdk.batch import Batch, Packets, measure
 from coco_elements.sdk.jit import Bytes, Int64s, inline, kernel, slicer, wide
 from coco_elements.sdk.octets import AHEAD, get16, get32, get48, get64, mix, part, prefetch
+from coco_elements.sdk.steps import Scratch, Step, StepAddress, call, unpack
 
 # All cores must put a flow in the same bucket, so links compare this number. Raise it whenever the
 # assignment of flows to buckets changes.
@@ -254,8 +256,8 @@ def _read_plain(frame: Bytes, packet: Any) -> None:
     packet["end"], packet["payload"] = end, min(end, 34 + header)
 
 
-@kernel
-def _parse(data: Bytes, packets: Packets, firsts: Int64s, quoted: Packets) -> int:
+@inline
+def _parse_headers(data: Bytes, packets: Packets, firsts: Int64s, quoted: Packets) -> int:
     """Parses all frames. Returns a mask that includes every flag that any of them has."""
     flags = HAS_ADDRESSES | HAS_PROTOCOL | HAS_PORTS
     for i in range(len(packets)):
@@ -296,9 +298,11 @@ def _any_flagged(packets: Packets, flags: int) -> bool:
 
 
 @kernel
-def _read_quotes(data: Bytes, flows: Packets) -> None:
-    """Replaces each ICMP error's record with that of the packet it quotes, ends swapped."""
-    for i in range(len(flows)):
+def _read_quotes(state: int, data: Bytes, packets: Packets, scratch: int) -> int:
+    """Copies the records to `flows`. An ICMP error gets that of its quote, with ends swapped."""
+    flows = unpack(scratch, Scratch).flows
+    for i in range(len(packets)):
+        flows[i] = packets[i]
         flow = flows[i]
         if flow["flags"] & ICMP_ERROR:
             _ip(frame_of(data, flow)[: flow["end"]], flow["payload"], flow["version"], flow)
@@ -306,22 +310,69 @@ def _read_quotes(data: Bytes, flows: Packets) -> None:
             flow["src_low"], flow["dst_low"] = flow["dst_low"], flow["src_low"]
             flow["src_port"], flow["dst_port"] = flow["dst_port"], flow["src_port"]
             flow["flags"] |= ICMP_ERROR
+    return 0
+
+
+@cache
+def quotes_step() -> Step:
+    """The step that `flows_in_step` needs."""
+    return Step(_read_quotes)
+
+
+@slicer
+def flows_in_step(quotes: StepAddress, data: Bytes, packets: Packets, scratch: int) -> Packets:
+    """Returns what `flows_of` does, for a step."""
+    working = unpack(scratch, Scratch)
+    flows = packets
+    if working.batch[0]["flags"] & ICMP_ERROR:
+        call(quotes, data, packets, scratch)
+        flows = part(working.flows, 0, len(packets))
+    return flows
+
+
+class _ParserState(NamedTuple):
+    firsts: Int64s
+    quoted: Packets
+    quotes: StepAddress
+    by_pod: bool  # the chain's ingress is a pods port
+    announcements: bool
 
 
 @kernel
-def _bucket_by_pod(frames: Frames, backward: bool, announcements: bool) -> None:
-    """Changes each bucket's lowest bit according to which end of the flow is the attached pod.
+def _parse(state: int, data: Bytes, packets: Packets, scratch: int) -> int:
+    """With `by_pod`, each bucket's lowest bit says which end of the flow is the attached pod.
 
     Traffic between two attached pods passes the chain once for each. The two passes then have
     different buckets, and so never share a row of a flow table.
     """
-    data, packets, flows = frames
+    parser, batch = unpack(state, _ParserState), unpack(scratch, Scratch).batch[0]
+    batch["flags"] = _parse_headers(data, packets, parser.firsts, parser.quoted)
+    if parser.by_pod:
+        batch["flags"] |= ALREADY_OPEN
+        flows = flows_in_step(parser.quotes, data, packets, scratch)
+        for i in range(len(packets)):
+            packet, frame = packets[i], frame_of(data, packets[i])
+            packet["bucket"] ^= is_ascending(flows[i]) ^ batch["backward"]
+            if parser.announcements and len(frame) >= 12 and get48(frame, 6) == ALREADY_OPEN_MAC:
+                packet["flags"] |= ALREADY_OPEN
+    return 0
+
+
+class _RehashState(NamedTuple):
+    parse: StepAddress
+    by_pod: bool
+
+
+@kernel
+def _rehash(state: int, data: Bytes, packets: Packets, scratch: int) -> int:
+    """Sets the buckets after an element has put new addresses into frames and records alike."""
+    (parse, by_pod), batch = unpack(state, _RehashState), unpack(scratch, Scratch).batch[0]
+    if batch["flags"] & (FRAGMENT | ECHO | ICMP_ERROR):  # Their records depend on more than that.
+        return call(parse, data, packets, scratch)
     for i in range(len(packets)):
-        packet = packets[i]
-        packet["bucket"] ^= is_ascending(flows[i]) ^ backward
-        frame = frame_of(data, packet)
-        if announcements and len(frame) >= 12 and get48(frame, 6) == ALREADY_OPEN_MAC:
-            packet["flags"] |= ALREADY_OPEN
+        bucket = flow_hash(packets[i], BUCKET_VERSION) & BUCKETS - 1
+        packets[i]["bucket"] = bucket ^ (is_ascending(packets[i]) ^ batch["backward"]) * by_pod
+    return 0
 
 
 def any_flagged(batch: Batch, flags: int) -> bool:
@@ -338,23 +389,33 @@ def flows_of(batch: Batch) -> Packets:
     """
     if not any_flagged(batch, ICMP_ERROR):
         return batch.packets
-    _read_quotes(batch.data, flows := batch.packets.copy())
-    return flows
+    return quotes_step().run(batch).scratch.flows[: len(batch)].copy()
 
 
 class Parser:
     """Parses batches. Each chain has its own on a core, because it remembers first fragments."""
 
     def __init__(self) -> None:
-        self._firsts = np.zeros(2 * _FRAGMENT_SLOTS, np.int64)
-        self._quoted = Batch.of("", [b""]).packets
-        self.pods: PodsPlan | None = None  # the chain's ingress port, if that is a pods port
+        firsts, quoted = np.zeros(2 * _FRAGMENT_SLOTS, np.int64), Batch.of("", [b""]).packets
+        self._state = _ParserState(firsts, quoted, quotes_step(), False, False)
+        self._pods: PodsPlan | None = None
+        self.step = Step(_parse, self._state)
+        self.rehash_step = Step(_rehash, _RehashState(self.step, False))
+
+    @property
+    def pods(self) -> PodsPlan | None:
+        """The chain's ingress port, if that is a pods port."""
+        return self._pods
+
+    @pods.setter
+    def pods(self, plan: PodsPlan | None) -> None:
+        self._pods, announcements = plan, bool(plan and not plan.gateway)
+        self.step.bind(self._state._replace(by_pod=bool(plan), announcements=announcements))
+        self.rehash_step.bind(_RehashState(self.step, bool(plan)))
 
     def parse(self, batch: Batch) -> Batch:
         """Fills in the header fields and the bucket of every packet, and returns the batch."""
-        batch.flags = _parse(batch.data, batch.packets, self._firsts, self._quoted)
-        if self.pods:
-            frames = Frames(batch.data, batch.packets, flows_of(batch))
-            _bucket_by_pod(frames, batch.backward, not self.pods.gateway)
-            batch.flags |= ALREADY_OPEN
+        batch.flags = int(self.step.run(batch).scratch.batch[0]["flags"])
+        if batch.has_large_frames:  # The length of their headers is known only now.
+            batch.wire_bytes = measure(batch.packets)[2]
         return batch

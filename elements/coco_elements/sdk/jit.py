@@ -45,7 +45,7 @@ def records(dtype: np.dtype[np.void]) -> object:
 
 def inline(function: F) -> F:
     """Marks a helper for kernels, which is compiled into each kernel that calls it."""
-    return cast(F, numba.njit(function, forceinline=True, _nrt=False))
+    return cast(F, numba.njit(function, forceinline=True, _nrt=False, no_cfunc_wrapper=True))
 
 
 def slicer(function: F) -> F:
@@ -64,11 +64,26 @@ def kernel(function: F) -> F:
     be passed on to `inline` helpers. Making a group takes time, so make those that do not change in
     `set_up`. Define their classes at module level, or the kernel cannot be cached.
     """
+    return _compile(function)
+
+
+def blocking_kernel(function: F) -> F:
+    """Like `kernel`, for a loop that may wait. Other threads run in the meantime."""
+    return _compile(function, nogil=True)
+
+
+def entry_address(compiled: Any) -> int:
+    """Returns where the machine code of a kernel without groups starts."""
+    (result,) = compiled.overloads.values()
+    return int(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
+
+
+def _compile(function: F, **options: object) -> F:
     if not _claim(function):
         return cast(F, numba.njit(function, _nrt=False))  # Compiled only if it is called.
     signature = _annotated_types(function)
     has_groups = any(isinstance(kind, numba.types.BaseNamedTuple) for kind in signature)
-    options: dict[str, object] = {"_nrt": False, "no_cfunc_wrapper": True}
+    options |= {"_nrt": False, "no_cfunc_wrapper": True}
     if has_groups:
         _require_checkable(signature)
         options["pipeline_class"] = CheckingCompiler
@@ -85,10 +100,11 @@ def _annotated_types(owner: object) -> tuple[Any, ...]:
     """numba's types for a function's arguments, or for a group's fields."""
     hints = get_type_hints(owner, include_extras=True)
     hints.pop("return", None)
-    return tuple(_numba_type(name, hint) for name, hint in hints.items())
+    return tuple(numba_type(name, hint) for name, hint in hints.items())
 
 
-def _numba_type(name: str, hint: Any) -> Any:
+def numba_type(name: str, hint: Any) -> Any:
+    """Returns numba's type for the annotation of the argument or field `name`."""
     if hasattr(hint, "__metadata__"):
         return hint.__metadata__[0]
     if hint in _SCALARS:

@@ -6,7 +6,7 @@ same exist for 32, 48 and 64 bits.
 
 import sys
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any, Protocol, TypeVar, cast
 
 import numba
 from llvmlite import ir
@@ -14,6 +14,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from coco_elements.sdk.jit import Bytes, inline, wide
+
+A = TypeVar("A")
 
 
 def _field(context: Any, builder: Any, kind: Any, args: Any, bits: int) -> Any:
@@ -29,12 +31,12 @@ def _swapped(builder: Any, value: Any) -> Any:
     return builder.bswap(value) if sys.byteorder == "little" else value
 
 
-def _getter(bits: int) -> Callable[[Bytes, int], int]:
+def _getter(bits: int, swap: bool = True) -> Callable[[Bytes, int], int]:
     """Makes a function that reads a field with one load. Indexing byte by byte is much slower."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         value = builder.load(_field(context, builder, signature.args[0], args, bits), align=1)
-        return builder.zext(_swapped(builder, value), ir.IntType(64))
+        return builder.zext(_swapped(builder, value) if swap else value, ir.IntType(64))
 
     def get(_: Any, data: Any, at: Any) -> Any:
         return numba.int64(data, numba.int64), generate
@@ -56,6 +58,9 @@ def _putter(bits: int) -> Callable[[Bytes, int, int], None]:
 
 get16, get32, get64 = map(_getter, (16, 32, 64))
 put16, put32, put64 = map(_putter, (16, 32, 64))
+# These read in the machine's own byte order, which the kernel's structures have.
+get_native16, get_native32 = _getter(16, swap=False), _getter(32, swap=False)
+_LITTLE_ENDIAN = sys.byteorder == "little"
 
 
 @inline
@@ -83,9 +88,13 @@ def _part_for(_: Any, data: Any, start: Any, size: Any) -> Any:
     return data(data, numba.int64, numba.int64), generate
 
 
+class _Part(Protocol):
+    def __call__(self, data: A, start: int, size: int, /) -> A: ...
+
+
 # part(data, start, size) is data[start : start + size] without the cost of clipping. The caller
 # must know that the range lies within the array.
-part = cast(Callable[[Bytes, int, int], Bytes], intrinsic(_part_for))
+part = cast(_Part, intrinsic(_part_for))
 
 
 def _prefetch_for(_: Any, array: Any, at: Any) -> Any:
@@ -149,6 +158,20 @@ def fold(total: int) -> int:
     total = (total & 0xFFFF) + (total >> 16 & 0xFFFF) + (total >> 32)
     total = (total & 0xFFFF) + (total >> 16)
     return (total & 0xFFFF) + (total >> 16)
+
+
+@inline
+def sum_payload(data: Bytes) -> int:
+    """Returns `fold(add_words(data, 0, len(data)))`, and is several times faster for long data.
+
+    The sum does not depend on the byte order (RFC 1071), so it is swapped once, at the end.
+    """
+    total, whole = 0, len(data) & ~3
+    for number in range(whole >> 2):
+        total += get_native32(data, 4 * number)
+    total = fold(total)
+    total = (total >> 8 | total << 8) & 0xFFFF if _LITTLE_ENDIAN else total
+    return fold(total + add_words(data, whole, len(data)))
 
 
 @inline

@@ -89,3 +89,12 @@ def rewrite(frame: Bytes, packet: Any, flow: Any, end: int, address: int, port: 
     _adjust(frame, packet["l4"] + 2, (~before & 0xFFFF) + fold(add_words(frame, start, stop)))
     # The outer address is rewritten even if it is a router's, since the other side cannot reach it.
     _set_address(frame, packet["l3"], end, address)
+
+
+@inline
+def update_record(frame: Bytes, packet: Any) -> None:
+    """Copies what `rewrite` has set into the record, so that the frame need not be parsed again."""
+    if packet["flags"] & HAS_PORTS:
+        l3, l4 = packet["l3"], packet["l4"]
+        packet["src_low"], packet["dst_low"] = get32(frame, l3 + 12), get32(frame, l3 + 16)
+        packet["src_port"], packet["dst_port"] = get16(frame, l4), get16(frame, l4 + 2)

@@ -29,7 +29,7 @@ def test_frames_pass_both_ways_and_the_rest_is_counted(start_cores, new_peer):
     right.send(frame(payload=bytes(3000), finished=False))
     assert [len(left.receive()) for _ in range(3)] == [1464, 1464, 234]
     drops = Counter(wrong_vni=1, not_vxlan=2, denied=1, too_big=1, no_remote=probes - 1)
-    assert pool.drain() == (7 + probes, 3, 0, drops)
+    assert pool.drain() == (9 + probes, 5, 0, drops)  # The large frame counts as three.
 
 
 def test_a_burst_of_mixed_sizes_keeps_its_frames_and_their_order(start_cores, new_peer):

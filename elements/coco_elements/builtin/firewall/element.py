@@ -8,23 +8,21 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from coco_elements.builtin.compiled import CompiledElement
 from coco_elements.builtin.firewall.config import FirewallConfig
 from coco_elements.builtin.rules.table import ALLOW, CANNOT_READ, REASONS, RuleTable
 from coco_elements.sdk import (
-    Batch,
-    Bools,
     Bytes,
-    Element,
     FlowTable,
     Frames,
-    Int32s,
     Packets,
     frame_of,
+    inline,
     kernel,
     records,
 )
 from coco_elements.sdk.connections import is_closed, opens, track
-from coco_elements.sdk.flows import TABLE_FULL, Keys
+from coco_elements.sdk.flows import ADD, FIND, SKIP, TABLE_FULL, Keys
 from coco_elements.sdk.headers import (
     ECHO,
     HAS_ADDRESSES,
@@ -32,8 +30,10 @@ from coco_elements.sdk.headers import (
     LATER_FRAGMENT,
     NEIGHBOUR_DISCOVERY,
     UNREADABLE,
-    flows_of,
+    flows_in_step,
+    quotes_step,
 )
+from coco_elements.sdk.steps import Scratch, Step, StepAddress, call, unpack
 
 _NO_ROOM, _UNRELATED = 3, 4
 _REASONS = *REASONS, "table_full", "unrelated"
@@ -43,101 +43,103 @@ States = Annotated[NDArray[Any], records(_STATE)]
 _ECHO_REQUESTS = 8, 128
 
 
-class _Connections(NamedTuple):
-    """The flow table, and how long it keeps an open TCP connection that is silent."""
+class _Direction(NamedTuple):
+    """What the firewall needs for the packets that enter at one side of a chain."""
 
+    look_up: StepAddress
+    judge: StepAddress
+    quotes: StepAddress
     keys: Keys
     states: States
-    open_seconds: float
+    open_seconds: float  # how long an open TCP connection may be silent
+    origin: int
 
 
-class _Matches(NamedTuple):
-    """How each packet of a batch relates to the flow table."""
+@inline
+def _admit(direction: _Direction, frames: Frames, scratch: Scratch, i: int) -> bool:
+    """Says whether a packet belongs to its row's flow, and if so tracks it."""
+    packet, flow, row, side = frames.packets[i], frames.flows[i], scratch.rows[i], scratch.sides[i]
+    if row < 0 or flow["flags"] & (UNREADABLE | NEIGHBOUR_DISCOVERY):
+        return False
+    frame, state, origin = frame_of(frames.data, flow), direction.states[row], direction.origin
+    state["origin"] = state["origin"] or origin
+    # The packet must come from the side of the chain where its sender is. A ping request is never
+    # a reply.
+    belongs = (state["origin"] == origin) != (side == 1)
+    if flow["flags"] & (ECHO | ICMP_ERROR) == ECHO and frame[flow["l4"]] in _ECHO_REQUESTS:
+        belongs &= side == 0
+    # An ICMP error can only be for the host that sent what it quotes.
+    belongs &= packet["dst_low"] == flow["dst_low"] and packet["dst_high"] == flow["dst_high"]
+    if is_closed(state["phase"]) and opens(frame, flow):
+        belongs = scratch.wanted[i] == ADD
+        if belongs:  # A new connection, on the ports of an old one.
+            state["origin"] = 3 - origin if side else origin
+    if belongs:
+        key = direction.keys[row]
+        state["phase"] = track(frame, flow, side, state["phase"], key, direction.open_seconds)
+    return bool(belongs)
 
-    rows: Int32s
-    sides: Bytes
-    allowed: Bools  # The rules let it open a flow.
-    unmatched: Bools  # It belongs to no known flow. The kernel fills this in.
+
+@inline
+def _may_open(flags: int, verdict: int) -> bool:
+    """ICMP errors and later fragments pass only as part of a flow, and some frames have none."""
+    excluded = flags & (UNREADABLE | ICMP_ERROR | LATER_FRAGMENT | NEIGHBOUR_DISCOVERY)
+    return verdict == ALLOW and not excluded and bool(flags & HAS_ADDRESSES)
 
 
 @kernel
-def _admit(connections: _Connections, origin: int, frames: Frames, matches: _Matches) -> int:
-    """Tracks the packets that belong to their row's flow, and returns how many do not."""
-    keys, states, open_seconds = connections
-    data, packets, flows = frames
-    rows, sides, allowed, unmatched = matches
-    count = 0
-    for i in range(len(flows)):
-        flow, frame = flows[i], frame_of(data, flows[i])
-        unmatched[i] = True
-        if rows[i] >= 0 and not flow["flags"] & (UNREADABLE | NEIGHBOUR_DISCOVERY):
-            state, side = states[rows[i]], sides[i]
-            state["origin"] = state["origin"] or origin
-            # The packet must come from the side of the chain where its sender is. A ping request is
-            # never a reply.
-            unmatched[i] = (state["origin"] == origin) == (side == 1)
-            if flow["flags"] & (ECHO | ICMP_ERROR) == ECHO and frame[flow["l4"]] in _ECHO_REQUESTS:
-                unmatched[i] |= side == 1
-            # An ICMP error can only be for the host that sent what it quotes.
-            unmatched[i] |= packets[i]["dst_low"] != flow["dst_low"]
-            unmatched[i] |= packets[i]["dst_high"] != flow["dst_high"]
-            if is_closed(state["phase"]) and opens(frame, flow):
-                unmatched[i] = not allowed[i]
-                if allowed[i]:  # A new connection, on the ports of an old one.
-                    state["origin"] = 3 - origin if side else origin
-            if not unmatched[i]:
-                key = keys[rows[i]]
-                state["phase"] = track(frame, flow, side, state["phase"], key, open_seconds)
-        count += unmatched[i]
-    return count
+def _process(state: int, data: Bytes, packets: Packets, scratch: int) -> int:
+    """Passes the packets of known flows, and applies the rules to the rest."""
+    direction, working = unpack(state, _Direction), unpack(scratch, Scratch)
+    verdicts, wanted = working.verdicts, working.wanted
+    frames = Frames(data, packets, flows_in_step(direction.quotes, data, packets, scratch))
+    for i in range(len(packets)):
+        wanted[i] = FIND
+    call(direction.look_up, data, frames.flows, scratch)
+    unknown = 0
+    for i in range(len(packets)):
+        verdicts[i] = not _admit(direction, frames, working, i)
+        wanted[i], unknown = FIND if verdicts[i] else SKIP, unknown + verdicts[i]
+    if not unknown:
+        return 0
+    call(direction.judge, data, packets, scratch)
+    for i in range(len(packets)):
+        if wanted[i] == FIND and _may_open(packets[i]["flags"], verdicts[i]):
+            wanted[i] = ADD
+    # An earlier packet of this batch may be opening the flow that a later one depends on.
+    call(direction.look_up, data, frames.flows, scratch)
+    dropped = 0
+    for i in range(len(packets)):
+        if wanted[i] == SKIP:
+            continue
+        belongs = _admit(direction, frames, working, i)
+        if packets[i]["flags"] & UNREADABLE:
+            verdicts[i] = CANNOT_READ
+        elif packets[i]["flags"] & (ICMP_ERROR | LATER_FRAGMENT):
+            verdicts[i] = ALLOW if belongs else _UNRELATED
+        elif working.rows[i] == TABLE_FULL:
+            verdicts[i] = _NO_ROOM
+        dropped += verdicts[i] != ALLOW
+    return dropped
 
 
-class Firewall(Element[FirewallConfig]):
+class Firewall(CompiledElement[FirewallConfig]):
     """A stateful packet filter, with one rule table for each direction."""
 
     flows: FlowTable
 
     def set_up(self) -> None:
         self.flows = FlowTable(_STATE, self.config)
-        self._connections = _Connections(
-            self.flows.keys, self.flows.state, self.config.tcp_idle_seconds
-        )
         rules, drops = self.config.all_rules, self.config.default == "drop"
         self._tables = (
             RuleTable([rule for rule in rules if rule.origin != "egress"], drops),
             RuleTable([rule for rule in rules if rule.origin != "ingress"], True),
         )
 
-    def process(self, batch: Batch) -> None:
-        """Passes the packets of known flows, and applies the rules to the rest."""
-        flows = flows_of(batch)
-        _, unmatched = self._track(batch, batch.packets, flows, np.zeros(len(batch), np.bool_))
-        if unmatched is None:
-            return
-        packets, flows = batch.packets[unmatched], flows[unmatched]
-        decided, _ = self._tables[batch.backward].judge(packets)
-        flags = packets["flags"]
-        decided[flags & UNREADABLE != 0] = CANNOT_READ
-        # ICMP errors and later fragments pass only as part of a flow. An earlier packet of this
-        # batch may be opening that flow, so they are looked up again below.
-        dependent = flags & (ICMP_ERROR | LATER_FRAGMENT) != 0
-        stateless = (flags & HAS_ADDRESSES == 0) | (flags & NEIGHBOUR_DISCOVERY != 0)
-        opening = (decided == ALLOW) & ~dependent & ~stateless
-        rows, unknown = self._track(batch, packets, flows, opening)
-        decided[dependent & (decided != CANNOT_READ)] = ALLOW
-        if unknown is not None:
-            decided[dependent & unknown & (decided == ALLOW)] = _UNRELATED
-        decided[rows == TABLE_FULL] = _NO_ROOM
-        verdicts = np.zeros(len(batch), np.uint8)
-        verdicts[unmatched] = decided
-        batch.drop_by(verdicts, _REASONS)
-
-    def _track(
-        self, batch: Batch, packets: Packets, flows: Packets, add: Bools
-    ) -> tuple[Int32s, Bools | None]:
-        """Returns each packet's row, and a mask of those in no known flow, or None if all are."""
-        rows, sides, _ = self.flows.look_up(batch, flows, add)
-        unmatched = np.empty(len(flows), np.bool_)
-        frames, matches = Frames(batch.data, packets, flows), _Matches(rows, sides, add, unmatched)
-        count = _admit(self._connections, 1 + batch.backward, frames, matches)
-        return rows, unmatched if count else None
+    def _make_step(self, chain: str, backward: bool) -> Step:
+        table, judge = self.flows, self._tables[backward].step(only_marked=True)
+        steps = table.look_up_step(chain), judge, quotes_step()
+        timeout, origin = self.config.tcp_idle_seconds, 1 + backward
+        return Step(
+            _process, _Direction(*steps, table.keys, table.state, timeout, origin), _REASONS
+        )

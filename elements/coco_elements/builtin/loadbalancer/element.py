@@ -11,17 +11,15 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from coco_elements.builtin.compiled import CompiledElement
 from coco_elements.builtin.loadbalancer.config import LoadBalancerConfig
 from coco_elements.protocol.plan import BUCKETS
 from coco_elements.sdk import (
     Batch,
-    Bools,
     Bytes,
-    Element,
     FlowTable,
     Frames,
     Int32s,
-    Int64s,
     Packets,
     frame_of,
     inline,
@@ -29,12 +27,22 @@ from coco_elements.sdk import (
     records,
     wide,
 )
-from coco_elements.sdk.arp import UNRESOLVED, ArpEndpoint, steer_arp
+from coco_elements.sdk.arp import UNRESOLVED, ArpEndpoint, defer_arp, steer_arp
 from coco_elements.sdk.connections import ESTABLISHED, is_closed, opens, track
-from coco_elements.sdk.flows import TABLE_FULL, Keys
-from coco_elements.sdk.headers import ICMP_ERROR, LATER_FRAGMENT, TCP, UDP, flow_hash, flows_of
+from coco_elements.sdk.flows import ADD, FIND, TABLE_FULL, Keys
+from coco_elements.sdk.headers import (
+    ICMP_ERROR,
+    LATER_FRAGMENT,
+    TCP,
+    UDP,
+    flow_hash,
+    flows_in_step,
+    flows_of,
+    quotes_step,
+)
 from coco_elements.sdk.octets import get48, mix, put48
-from coco_elements.sdk.rewrite import DESTINATION, SOURCE, can_rewrite, rewrite
+from coco_elements.sdk.rewrite import DESTINATION, SOURCE, can_rewrite, rewrite, update_record
+from coco_elements.sdk.steps import Scratch, Step, StepAddress, call, unpack
 
 _BALANCE = 255
 _ORPHANED = 128  # the phase of a non-TCP flow whose backend has been removed
@@ -67,12 +75,14 @@ class _Connections(NamedTuple):
     open_seconds: float
 
 
-class _Decisions(NamedTuple):
-    """What has been decided so far for each packet from a client."""
+class _Balancer(NamedTuple):
+    """The state of the load balancer's steps for one chain."""
 
-    rows: Int32s
-    verdicts: Bytes
-    hops: Int64s
+    service: _Service
+    connections: _Connections
+    look_up: StepAddress
+    resolve: StepAddress
+    quotes: StepAddress
 
 
 @kernel
@@ -99,28 +109,29 @@ def _choose(backends: Backends, flow: Any, state: Any) -> None:
             state["port"] = backend["port"] or flow["dst_port"]
 
 
-@kernel
-def _sort_requests(service: _Service, frames: Frames, verdicts: Bytes, add: Bools) -> None:
+@inline
+def _sort_requests(service: _Service, frames: Frames, verdicts: Bytes, wanted: Bytes) -> None:
     """Decides which packets are for the service, and which of those may open a flow."""
     address, port = service.address, service.port
     _, packets, flows = frames
     for i in range(len(packets)):
-        flow, verdicts[i], add[i] = flows[i], 0, False
+        flow, verdicts[i], wanted[i] = flows[i], 0, FIND
         if packets[i]["version"] != 4 or packets[i]["dst_low"] != address:
             continue
         served = not port or (flow["protocol"] in (TCP, UDP) and flow["dst_port"] == port)
         if served and can_rewrite(flow) and flow["dst_low"] == address:
-            verdicts[i], add[i] = _BALANCE, not flow["flags"] & (ICMP_ERROR | LATER_FRAGMENT)
+            verdicts[i] = _BALANCE
+            wanted[i] = FIND if flow["flags"] & (ICMP_ERROR | LATER_FRAGMENT) else ADD
         else:
             verdicts[i] = _NO_SERVICE
 
 
-@kernel
-def _assign(service: _Service, states: States, frames: Frames, decisions: _Decisions) -> None:
+@inline
+def _assign(service: _Service, states: States, frames: Frames, scratch: Scratch) -> None:
     """Gives each new connection a backend, and each packet its next hop."""
     backends, next_hop = service.backends, service.next_hop
     data, _, flows = frames
-    rows, verdicts, hops = decisions
+    rows, verdicts, hops = scratch.rows, scratch.verdicts, scratch.hops
     for i in range(len(flows)):
         flow, hops[i] = flows[i], 0
         if verdicts[i] != _BALANCE:
@@ -141,14 +152,12 @@ def _assign(service: _Service, states: States, frames: Frames, decisions: _Decis
             verdicts[i] = _NO_BACKEND
 
 
-@kernel
-def _pass_requests(
-    connections: _Connections, frames: Frames, decisions: _Decisions, macs: Int64s
-) -> int:
+@inline
+def _pass_requests(connections: _Connections, frames: Frames, scratch: Scratch) -> int:
     """Addresses packets to their backends. Returns how many are to be dropped."""
     keys, states, open_seconds = connections
     data, packets, flows = frames
-    rows, verdicts, _ = decisions
+    rows, verdicts, macs = scratch.rows, scratch.verdicts, scratch.macs
     dropped = 0
     for i in range(len(packets)):
         if verdicts[i] != _BALANCE:
@@ -161,21 +170,28 @@ def _pass_requests(
         state["via_mac"] = get48(frame, 0)
         state["phase"] = track(frame, flow, 0, state["phase"], keys[rows[i]], open_seconds)
         rewrite(frame, packets[i], flow, DESTINATION, wide(state["address"]), wide(state["port"]))
+        update_record(frame, packets[i])
         if macs[i] > 0:
             put48(frame, 0, macs[i])
     return dropped
 
 
-@kernel
-def _as_the_client_sees(service: _Service, flows: Packets, seen: Packets) -> None:
-    """Copies the flows of replies with the service as their source, as the table knows them."""
-    address, port = service.address, service.port
+@inline
+def _look_up_replies(balancer: _Balancer, frames: Frames, scratch: int) -> None:
+    """Looks replies up with the service as their source, which is how the table knows them."""
+    service, flows, working = balancer.service, frames.flows, unpack(scratch, Scratch)
+    # The real sources wait in two arrays that replies have no other use for.
+    addresses, ports = working.hops, working.macs
     for i in range(len(flows)):
-        seen[i] = flows[i]
-        seen[i]["src_low"], seen[i]["src_port"] = address, port or flows[i]["src_port"]
+        flow, working.wanted[i] = flows[i], FIND
+        addresses[i], ports[i] = flow["src_low"], flow["src_port"]
+        flow["src_low"], flow["src_port"] = service.address, service.port or ports[i]
+    call(balancer.look_up, frames.data, flows, scratch)
+    for i in range(len(flows)):
+        flows[i]["src_low"], flows[i]["src_port"] = addresses[i], ports[i]
 
 
-@kernel
+@inline
 def _pass_replies(connections: _Connections, frames: Frames, rows: Int32s) -> None:
     """Gives the backends' replies the virtual address as their source."""
     keys, states, open_seconds = connections
@@ -188,13 +204,37 @@ def _pass_replies(connections: _Connections, frames: Frames, rows: Int32s) -> No
         if state["address"] == flow["src_low"] and state["port"] == flow["src_port"]:
             state["phase"] = track(frame, flow, 1, state["phase"], key, open_seconds)
             rewrite(frame, packets[i], flow, SOURCE, key["dst_low"], wide(key["dst_port"]))
+            update_record(frame, packets[i])
             put48(frame, 6, state["via_mac"])
 
 
-class LoadBalancer(Element[LoadBalancerConfig]):
+@kernel
+def _process(state: int, data: Bytes, packets: Packets, scratch: int) -> int:
+    balancer, working = unpack(state, _Balancer), unpack(scratch, Scratch)
+    service, connections, batch = balancer.service, balancer.connections, working.batch[0]
+    if not service.address or defer_arp(working, packets, False):
+        return 0
+    frames = Frames(data, packets, flows_in_step(balancer.quotes, data, packets, scratch))
+    if not batch["in_python"]:  # There, `steer` has been called.
+        _steer(batch["backward"] != 0, data, packets, frames.flows)
+    if batch["backward"]:
+        _look_up_replies(balancer, frames, scratch)
+        _pass_replies(connections, frames, working.rows)
+        return 0
+    _sort_requests(service, frames, working.verdicts, working.wanted)
+    call(balancer.look_up, data, frames.flows, scratch)
+    _assign(service, connections.states, frames, working)
+    # What has been done up to here gives the same result when Python does it again.
+    if defer_arp(working, packets, call(balancer.resolve, data, packets, scratch) > 0):
+        return 0
+    return _pass_requests(connections, frames, working)
+
+
+class LoadBalancer(CompiledElement[LoadBalancerConfig]):
     """Rewrites the destination of requests, and the source of replies."""
 
     flows: FlowTable
+    _arp: ArpEndpoint
     rewrites = True
 
     @staticmethod
@@ -213,7 +253,11 @@ class LoadBalancer(Element[LoadBalancerConfig]):
     def process(self, batch: Batch) -> None:
         if self.config.address:
             self._arp.take_arp(batch, () if batch.backward else (self.config.address,))
-            (self._replies if batch.backward else self._requests)(batch)
+            super().process(batch)
+
+    def _make_step(self, chain: str, backward: bool) -> Step:
+        steps = self.flows.look_up_step(chain), self._arp.resolve_step(chain), quotes_step()
+        return Step(_process, _Balancer(self._service, self._connections, *steps), _REASONS)
 
     def export(self, chain: str, fraction: float) -> bytes:
         return self._arp.export(chain)
@@ -224,23 +268,3 @@ class LoadBalancer(Element[LoadBalancerConfig]):
         gone = ~np.isin(table.state["address"][rows], [b.address for b in self.config.backends])
         table.state["phase"][rows[gone & (table.keys["protocol"][rows] != TCP)]] = _ORPHANED
         self._arp.adopt(chain, exported)
-
-    def _requests(self, batch: Batch) -> None:
-        count, frames = len(batch), Frames(batch.data, batch.packets, flows_of(batch))
-        verdicts, add = np.empty(count, np.uint8), np.empty(count, np.bool_)
-        _sort_requests(self._service, frames, verdicts, add)
-        rows, _, _ = self.flows.look_up(batch, frames.flows, add)
-        decisions = _Decisions(rows, verdicts, np.empty(count, np.int64))
-        _assign(self._service, self.flows.state, frames, decisions)
-        macs, waiting = self._arp.resolve(batch, decisions.hops)
-        if _pass_requests(self._connections, frames, decisions, macs):
-            batch.drop_by(verdicts, _REASONS)
-        if waiting:
-            batch.hold(macs[verdicts == 0] == UNRESOLVED, "unresolved")
-
-    def _replies(self, batch: Batch) -> None:
-        frames = Frames(batch.data, batch.packets, flows_of(batch))
-        seen = np.empty_like(frames.flows)
-        _as_the_client_sees(self._service, frames.flows, seen)
-        rows, _, _ = self.flows.look_up(batch, seen, np.zeros(len(batch), np.bool_))
-        _pass_replies(self._connections, frames, rows)

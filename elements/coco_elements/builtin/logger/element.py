@@ -1,28 +1,31 @@
 """Counts each flow's packets and bytes, and writes one record when the flow ends."""
 
 from collections.abc import Iterator
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from coco_elements.builtin.compiled import CompiledElement
 from coco_elements.builtin.logger.config import LoggerConfig
 from coco_elements.sdk import (
-    Batch,
     Bytes,
-    Element,
     Flows,
     FlowTable,
     Int32s,
     Int64s,
     Packets,
     Record,
+    inline,
     kernel,
     records,
     wide,
 )
+from coco_elements.sdk.batch import wire_length
 from coco_elements.sdk.element import describe_flow
+from coco_elements.sdk.flows import ADD
 from coco_elements.sdk.octets import AHEAD, prefetch
+from coco_elements.sdk.steps import Scratch, Step, StepAddress, call, unpack
 
 # Index 0 is the side that sent first, 1 the side that replies.
 _STATE = np.dtype(
@@ -41,20 +44,26 @@ def _crc_table() -> Int64s:
 _CRC_TABLE = _crc_table()
 
 
-@kernel
+class _Log(NamedTuple):
+    look_up: StepAddress
+    states: States
+    payload_crc: bool
+
+
+@inline
 def _count(packets: Packets, rows: Int32s, sides: Bytes, states: States) -> None:
     for i in range(len(packets)):
-        prefetch(states, rows[min(i + AHEAD, len(rows) - 1)])
+        prefetch(states, rows[min(i + AHEAD, len(packets) - 1)])
         if rows[i] >= 0:
             packet, state = packets[i], states[rows[i]]
             if not state["packets"][0]:
                 state["first"] = packet["time"]
             state["last"] = packet["time"]
-            state["packets"][sides[i]] += 1
-            state["bytes"][sides[i]] += packet["length"] + packet["missing"]
+            state["packets"][sides[i]] += 1 + packet["extra_segments"]
+            state["bytes"][sides[i]] += wire_length(packet) + packet["missing"]
 
 
-@kernel
+@inline
 def _add_crcs(data: Bytes, packets: Packets, rows: Int32s, sides: Bytes, states: States) -> None:
     """Adds each payload to the running CRC-32 of its flow's direction."""
     for i in range(len(packets)):
@@ -68,7 +77,19 @@ def _add_crcs(data: Bytes, packets: Packets, rows: Int32s, sides: Bytes, states:
             crcs[sides[i]] = crc ^ 0xFFFFFFFF
 
 
-class Logger(Element[LoggerConfig]):
+@kernel
+def _process(state: int, data: Bytes, packets: Packets, scratch: int) -> int:
+    (look_up, states, payload_crc), working = unpack(state, _Log), unpack(scratch, Scratch)
+    for i in range(len(packets)):
+        working.wanted[i] = ADD
+    working.batch[0]["events"] = call(look_up, data, packets, scratch)
+    _count(packets, working.rows, working.sides, states)
+    if payload_crc:
+        _add_crcs(data, packets, working.rows, working.sides, states)
+    return 0
+
+
+class Logger(CompiledElement[LoggerConfig]):
     """Writes a flow record for each flow. It drops nothing, even when its table is full."""
 
     flows: FlowTable
@@ -76,13 +97,9 @@ class Logger(Element[LoggerConfig]):
     def set_up(self) -> None:
         self.flows = FlowTable(_STATE, self.config)
 
-    def process(self, batch: Batch) -> None:
-        rows, sides, untracked = self.flows.look_up(batch)
-        _count(batch.packets, rows, sides, self.flows.state)
-        if self.config.payload_crc:
-            _add_crcs(batch.data, batch.packets, rows, sides, self.flows.state)
-        if untracked:
-            self.events["untracked"] += untracked
+    def _make_step(self, chain: str, backward: bool) -> Step:
+        log = _Log(self.flows.look_up_step(chain), self.flows.state, self.config.payload_crc)
+        return Step(_process, log, event="untracked")
 
     def retire(self, chain: str, flows: Flows) -> None:
         self.log(self._records(chain, flows), len(flows.keys))

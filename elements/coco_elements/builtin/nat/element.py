@@ -5,19 +5,17 @@ never allocate the same port, and a reply's port tells which replica has its flo
 """
 
 import secrets
-import time
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from coco_elements.builtin.compiled import CompiledElement
 from coco_elements.builtin.nat.config import NatConfig
 from coco_elements.protocol.plan import BUCKETS
 from coco_elements.sdk import (
     Batch,
-    Bools,
     Bytes,
-    Element,
     FlowTable,
     Frames,
     Int32s,
@@ -29,12 +27,22 @@ from coco_elements.sdk import (
     records,
     wide,
 )
-from coco_elements.sdk.arp import KEEP, UNRESOLVED, ArpEndpoint, steer_arp
+from coco_elements.sdk.arp import KEEP, UNRESOLVED, ArpEndpoint, defer_arp, steer_arp
 from coco_elements.sdk.connections import track
-from coco_elements.sdk.flows import TABLE_FULL, Keys
-from coco_elements.sdk.headers import ICMP_ERROR, LATER_FRAGMENT, TCP, UDP, fetch_ahead, flows_of
+from coco_elements.sdk.flows import ADD, FIND, TABLE_FULL, Keys
+from coco_elements.sdk.headers import (
+    ICMP_ERROR,
+    LATER_FRAGMENT,
+    TCP,
+    UDP,
+    fetch_ahead,
+    flows_in_step,
+    flows_of,
+    quotes_step,
+)
 from coco_elements.sdk.octets import AHEAD, get48, mix, prefetch, put48
-from coco_elements.sdk.rewrite import DESTINATION, SOURCE, can_rewrite, rewrite
+from coco_elements.sdk.rewrite import DESTINATION, SOURCE, can_rewrite, rewrite, update_record
+from coco_elements.sdk.steps import Scratch, Step, StepAddress, call, unpack
 
 _TRANSLATE = 255
 _UNTRANSLATABLE, _NO_MAPPING, _NO_ROOM, _NO_PORT = range(1, 5)
@@ -69,12 +77,14 @@ class _Mappings(NamedTuple):
     states: States
 
 
-class _Lookups(NamedTuple):
-    """What the flow table and the ARP cache have for each outgoing packet."""
+class _Translator(NamedTuple):
+    """The state of the NAT's steps for one chain."""
 
-    rows: Int32s
-    sides: Bytes
-    macs: Int64s
+    settings: _Settings
+    mappings: _Mappings
+    look_up: StepAddress
+    resolve: StepAddress
+    quotes: StepAddress
 
 
 @inline
@@ -130,16 +140,15 @@ def _is_inside(sources: Int64s, address: int) -> bool:
     return False
 
 
-@kernel
-def _sort_outgoing(
-    settings: _Settings, frames: Frames, verdicts: Bytes, add: Bools, hops: Int64s
-) -> None:
+@inline
+def _sort_outgoing(settings: _Settings, frames: Frames, scratch: Scratch) -> None:
     """Decides which packets are translated, which may open a flow, and what their next hops are."""
     sources, next_hop = settings.sources, settings.next_hop
+    verdicts, wanted, hops = scratch.verdicts, scratch.wanted, scratch.hops
     _, packets, flows = frames
     for i in range(len(packets)):
         packet, flow = packets[i], flows[i]
-        verdicts[i], add[i], hops[i] = 0, False, 0
+        verdicts[i], wanted[i], hops[i] = 0, FIND, 0
         if packet["version"] != 4 or packet["dst_low"] >= _MULTICAST:
             continue
         hops[i] = next_hop or packet["dst_low"]
@@ -147,23 +156,24 @@ def _sort_outgoing(
             if not packet["src_low"] or _is_inside(sources, packet["src_low"]):
                 verdicts[i], hops[i] = _UNTRANSLATABLE, 0
         elif _is_inside(sources, flow["src_low"]):
-            verdicts[i], add[i] = _TRANSLATE, not flow["flags"] & (ICMP_ERROR | LATER_FRAGMENT)
+            verdicts[i] = _TRANSLATE
+            wanted[i] = FIND if flow["flags"] & (ICMP_ERROR | LATER_FRAGMENT) else ADD
 
 
-@kernel
+@inline
 def _translate_outgoing(
-    settings: _Settings, mappings: _Mappings, frames: Frames, lookups: _Lookups, verdicts: Bytes
+    settings: _Settings, mappings: _Mappings, frames: Frames, scratch: Scratch
 ) -> int:
     """Gives packets their outside address and port. Returns how many are to be dropped."""
     own_mac, open_seconds = settings.own_mac, settings.open_seconds
     keys, states = mappings.keys, mappings.states
     data, packets, flows = frames
-    rows, sides, macs = lookups
+    rows, sides, macs, verdicts = scratch.rows, scratch.sides, scratch.macs, scratch.verdicts
     dropped = 0
     for i in range(len(packets)):
         flow, row, frame = flows[i], rows[i], frame_of(data, packets[i])
         fetch_ahead(data, packets, i)
-        later = rows[min(i + AHEAD, len(rows) - 1)]
+        later = rows[min(i + AHEAD, len(packets) - 1)]
         prefetch(states, later)
         prefetch(keys, later)
         if verdicts[i] == _TRANSLATE:
@@ -180,6 +190,7 @@ def _translate_outgoing(
                 rewrite(
                     frame, packets[i], flow, SOURCE, wide(state["address"]), wide(state["port"])
                 )
+                update_record(frame, packets[i])
                 put48(frame, 6, own_mac)
         if verdicts[i]:
             dropped, macs[i] = dropped + 1, KEEP
@@ -188,7 +199,7 @@ def _translate_outgoing(
     return dropped
 
 
-@kernel
+@inline
 def _translate_incoming(
     settings: _Settings, mappings: _Mappings, now: float, frames: Frames, verdicts: Bytes
 ) -> int:
@@ -212,6 +223,7 @@ def _translate_incoming(
             key["seen"] = now
             state["phase"] = track(frame, flow, 1, state["phase"], key, open_seconds)
             rewrite(frame, packet, flow, DESTINATION, key["src_low"], wide(key["src_port"]))
+            update_record(frame, packet)
             put48(frame, 0, state["host_mac"])
             put48(frame, 6, state["via_mac"])
         elif ours or not packet["dst_low"] or _is_inside(sources, packet["dst_low"]):
@@ -239,10 +251,34 @@ def _steer_incoming(data: Bytes, packets: Packets, flows: Packets) -> None:
         steer_arp(frame_of(data, packets[i]), packets[i])
 
 
-class Nat(Element[NatConfig]):
+@kernel
+def _outgoing(state: int, data: Bytes, packets: Packets, scratch: int) -> int:
+    nat, working = unpack(state, _Translator), unpack(scratch, Scratch)
+    if defer_arp(working, packets, False):
+        return 0
+    frames = Frames(data, packets, flows_in_step(nat.quotes, data, packets, scratch))
+    _sort_outgoing(nat.settings, frames, working)
+    if defer_arp(working, packets, call(nat.resolve, data, packets, scratch) > 0):
+        return 0
+    call(nat.look_up, data, frames.flows, scratch)
+    return _translate_outgoing(nat.settings, nat.mappings, frames, working)
+
+
+@kernel
+def _incoming(state: int, data: Bytes, packets: Packets, scratch: int) -> int:
+    nat, working = unpack(state, _Translator), unpack(scratch, Scratch)
+    if defer_arp(working, packets, False):
+        return 0
+    frames = Frames(data, packets, flows_in_step(nat.quotes, data, packets, scratch))
+    now = working.batch[0]["now"]
+    return _translate_incoming(nat.settings, nat.mappings, now, frames, working.verdicts)
+
+
+class Nat(CompiledElement[NatConfig]):
     """Translates flows that start on the inside, and drops unsolicited packets from outside."""
 
     flows: FlowTable
+    _arp: ArpEndpoint
     rewrites = True
 
     @staticmethod
@@ -263,7 +299,12 @@ class Nat(Element[NatConfig]):
     def process(self, batch: Batch) -> None:
         inside = {self.config.inside_address} - {0}
         self._arp.take_arp(batch, self._addresses if batch.backward else inside)
-        (self._incoming if batch.backward else self._outgoing)(batch)
+        super().process(batch)
+
+    def _make_step(self, chain: str, backward: bool) -> Step:
+        steps = self.flows.look_up_step(chain), self._arp.resolve_step(chain), quotes_step()
+        nat = _Translator(self._settings, self._mappings_of(chain), *steps)
+        return Step(_incoming if backward else _outgoing, nat, _REASONS)
 
     def export(self, chain: str, fraction: float) -> bytes:
         return self._arp.export(chain)
@@ -282,22 +323,3 @@ class Nat(Element[NatConfig]):
             by_port = np.zeros(count * _PORTS, np.int32)
             self._mappings[chain] = _Mappings(pool, by_port, table.keys, table.state)
         return self._mappings[chain]
-
-    def _outgoing(self, batch: Batch) -> None:
-        count, frames = len(batch), Frames(batch.data, batch.packets, flows_of(batch))
-        verdicts, add = np.empty(count, np.uint8), np.empty(count, np.bool_)
-        hops = np.empty(count, np.int64)
-        _sort_outgoing(self._settings, frames, verdicts, add, hops)
-        rows, sides, _ = self.flows.look_up(batch, frames.flows, add)
-        macs, waiting = self._arp.resolve(batch, hops)
-        mappings, lookups = self._mappings_of(batch.chain), _Lookups(rows, sides, macs)
-        if _translate_outgoing(self._settings, mappings, frames, lookups, verdicts):
-            batch.drop_by(verdicts, _REASONS)
-        if waiting:
-            batch.hold(macs[verdicts == 0] == UNRESOLVED, "unresolved")
-
-    def _incoming(self, batch: Batch) -> None:
-        frames = Frames(batch.data, batch.packets, flows_of(batch))
-        mappings, verdicts = self._mappings_of(batch.chain), np.empty(len(batch), np.uint8)
-        if _translate_incoming(self._settings, mappings, time.monotonic(), frames, verdicts):
-            batch.drop_by(verdicts, _REASONS)

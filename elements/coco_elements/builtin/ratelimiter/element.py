@@ -10,17 +10,21 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from coco_elements.builtin.compiled import CompiledElement
 from coco_elements.builtin.ratelimiter.config import RateLimiterConfig
-from coco_elements.sdk import Batch, Bools, Element, Packets, kernel, records
+from coco_elements.sdk import Bytes, Packets, kernel, records
+from coco_elements.sdk.batch import wire_length
 from coco_elements.sdk.headers import ARP, NEIGHBOUR_DISCOVERY
+from coco_elements.sdk.steps import Scratch, Step, unpack
 
 # A bucket must hold the largest offloaded frame, or that would never pass.
 _LEAST_BYTES = 1 << 17
 # Arrival times from two nodes may be slightly out of order. A step back of more than this many
 # nanoseconds means that a clock was set.
 _CLOCK_STEP = 10**9
-# How many tokens a bucket has, and the arrival time in nanoseconds at which it had them.
-_BUCKET = np.dtype([("tokens", "f8"), ("last", "i8")])
+# How many tokens a bucket has, and the arrival time in nanoseconds at which it had them. It is
+# `used` once it has seen a packet or a handover.
+_BUCKET = np.dtype([("tokens", "f8"), ("last", "i8"), ("used", "i8")])
 TokenBucket = Annotated[NDArray[Any], records(_BUCKET)]  # an array of one record
 
 
@@ -32,10 +36,18 @@ class _Limit(NamedTuple):
     by_packet: bool
 
 
+class _Policer(NamedTuple):
+    limit: _Limit
+    bucket: TokenBucket
+
+
 @kernel
-def _police(limit: _Limit, share: float, bucket: TokenBucket, packets: Packets, over: Bools) -> int:
-    """Sets `over` for the packets that exceed this replica's share, and returns how many do."""
-    rate, depth, by_packet = limit.rate * share, limit.depth, limit.by_packet
+def _police(state: int, data: Bytes, packets: Packets, scratch: int) -> int:
+    """Drops the packets that exceed this replica's share of the rate."""
+    (limit, bucket), working = unpack(state, _Policer), unpack(scratch, Scratch)
+    if not limit.rate:
+        return 0
+    rate, depth, by_packet = limit.rate * working.batch[0]["part"], limit.depth, limit.by_packet
     tokens, last = bucket[0]["tokens"], bucket[0]["last"]
     dropped = 0
     for i in range(len(packets)):
@@ -43,16 +55,19 @@ def _police(limit: _Limit, share: float, bucket: TokenBucket, packets: Packets, 
         if packet["time"] > last or packet["time"] < last - _CLOCK_STEP:
             tokens = min(depth, tokens + max(0, packet["time"] - last) * rate / 1e9)
             last = packet["time"]
-        price = 1 if by_packet else packet["length"] + packet["missing"]
+        price = (
+            1 + packet["extra_segments"] if by_packet else wire_length(packet) + packet["missing"]
+        )
         price = 0 if packet["flags"] & (ARP | NEIGHBOUR_DISCOVERY) else price
-        over[i] = price > tokens
-        tokens -= 0 if over[i] else price
-        dropped += over[i]
-    bucket[0]["tokens"], bucket[0]["last"] = tokens, last
+        # A large frame may cost more than a full bucket holds. It then leaves the bucket in debt.
+        over = price > 0 and min(price, depth) > tokens
+        tokens -= 0 if over else price
+        working.verdicts[i], dropped = over, dropped + over
+    bucket[0]["tokens"], bucket[0]["last"], bucket[0]["used"] = tokens, last, True
     return dropped
 
 
-class RateLimiter(Element[RateLimiterConfig]):
+class RateLimiter(CompiledElement[RateLimiterConfig]):
     """A policer: it drops excess packets and never delays any. ARP and NDP always pass."""
 
     def set_up(self) -> None:
@@ -63,21 +78,16 @@ class RateLimiter(Element[RateLimiterConfig]):
         if rate:
             self.part_by = "packets" if by_packet else "bytes"
 
-    def process(self, batch: Batch) -> None:
-        if not self._limit.rate:
-            return
-        key, over = (batch.chain, batch.backward), np.empty(len(batch), np.bool_)
-        if key not in self._buckets:
-            self._buckets[key] = np.array([(self._limit.depth, 0)], _BUCKET)
-        if _police(self._limit, batch.part, self._buckets[key], batch.packets, over):
-            batch.drop(over, "rate_limited")
+    def _make_step(self, chain: str, backward: bool) -> Step:
+        return Step(_police, _Policer(self._limit, self._bucket(chain, backward)), ["rate_limited"])
 
     def export(self, chain: str, fraction: float) -> bytes:
         """Gives the new replica its share of the tokens, so that a handover grants no new burst."""
         given = []
         for backward in (False, True):
-            if (bucket := self._buckets.get((chain, backward))) is not None:
-                tokens, last = bucket.item()
+            bucket = self._bucket(chain, backward)
+            tokens, last, used = bucket.item()
+            if used:
                 bucket["tokens"] = tokens * (1 - fraction)
                 given.append((backward, tokens * fraction / self._limit.depth, last))
         return json.dumps(given).encode()
@@ -85,5 +95,11 @@ class RateLimiter(Element[RateLimiterConfig]):
     def adopt(self, chain: str, exported: bytes) -> None:
         depth = self._limit.depth
         for backward, fill, since in json.loads(exported or "[]"):
-            bucket = self._buckets.setdefault((chain, backward), np.array([(0, since)], _BUCKET))
+            bucket = self._bucket(chain, backward)
+            if not bucket["used"][0]:
+                bucket[0] = 0, since, True
             bucket["tokens"] = min(1, bucket["tokens"][0] / depth + fill) * depth
+
+    def _bucket(self, chain: str, backward: bool) -> TokenBucket:
+        full = np.array([(self._limit.depth, 0, False)], _BUCKET)
+        return self._buckets.setdefault((chain, backward), full)

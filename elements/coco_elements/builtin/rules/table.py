@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from coco_elements.builtin.rules.config import Rule
 from coco_elements.configs.fields import Network
-from coco_elements.sdk import Bytes, Int32s, Int64s, Packets, inline, kernel, records, wide
+from coco_elements.sdk import Batch, Bytes, Int32s, Int64s, Packets, inline, kernel, records, wide
 from coco_elements.sdk.headers import (
     ARP,
     HAS_ADDRESSES,
@@ -25,6 +25,7 @@ from coco_elements.sdk.headers import (
     UNREADABLE,
     has_ports,
 )
+from coco_elements.sdk.steps import Scratch, Step, unpack
 
 ALLOW, DENY, CANNOT_READ, _UNDECIDED = range(4)
 REASONS = "denied", "unreadable"
@@ -64,6 +65,7 @@ class _Tree(NamedTuple):
     default: int  # the verdict when no rule decides
     values: Int64s  # the fields of the packet that is being looked up
     stack: Int64s  # the nodes that are still to be visited
+    only_marked: bool  # Packets whose verdict is 0 already are not judged.
 
 
 @inline
@@ -109,7 +111,7 @@ def _verdict(rule: Any, packet: Any) -> int:
 @inline
 def _search(tree: _Tree, packet: Any) -> int:
     """Returns the verdict of the first rule that decides on the packet, or _UNDECIDED."""
-    nodes, cells, rules, _, values, stack = tree
+    nodes, cells, rules, _, values, stack, _ = tree
     values[0], values[1] = packet["src_high"], packet["src_low"]
     values[2], values[3] = packet["dst_high"], packet["dst_low"]
     values[4], values[5], values[6] = packet["protocol"], packet["src_port"], packet["dst_port"]
@@ -143,10 +145,13 @@ def _search(tree: _Tree, packet: Any) -> int:
 
 
 @kernel
-def _judge(tree: _Tree, packets: Packets, verdicts: Bytes) -> int:
+def _judge(state: int, data: Bytes, packets: Packets, scratch: int) -> int:
     """Fills `verdicts`, and returns how many are not ALLOW."""
+    tree, verdicts = unpack(state, _Tree), unpack(scratch, Scratch).verdicts
     dropped = 0
     for i in range(len(packets)):
+        if tree.only_marked and not verdicts[i]:
+            continue
         verdict = _search(tree, packets[i])
         if verdict == _UNDECIDED:
             verdict = ALLOW if packets[i]["flags"] & (ARP | NEIGHBOUR_DISCOVERY) else tree.default
@@ -243,11 +248,14 @@ class RuleTable:
         rows = np.array([_row(rule, number) for number, rule in enumerate(rules)], _RULE)
         nodes, cells, in_leaves = _build_tree(rows)
         values, stack = np.zeros(len(_KNOWN_BY), np.int64), np.zeros(len(nodes) + 2, np.int64)
-        self._tree = _Tree(
-            nodes, cells, in_leaves, DENY if drop_by_default else ALLOW, values, stack
-        )
+        default = DENY if drop_by_default else ALLOW
+        self._tree = _Tree(nodes, cells, in_leaves, default, values, stack, False)
+
+    def step(self, only_marked: bool = False) -> Step:
+        """Returns a step that judges all packets, or only those whose verdict is not 0 yet."""
+        return Step(_judge, self._tree._replace(only_marked=only_marked), REASONS)
 
     def judge(self, packets: Packets) -> tuple[Bytes, bool]:
         """Returns each packet's verdict, and whether any of them is not ALLOW."""
-        verdicts = np.empty(len(packets), np.uint8)
-        return verdicts, _judge(self._tree, packets, verdicts) > 0
+        dropped, scratch = self.step().run(Batch("", np.zeros(0, np.uint8), packets))
+        return scratch.verdicts[: len(packets)].copy(), dropped > 0

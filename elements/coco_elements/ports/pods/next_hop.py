@@ -43,7 +43,7 @@ class NextHops:
 
     @property
     def held(self) -> int:
-        return sum(len(batch) for _, batch in self._waiting) + sum(map(len, self._ready))
+        return sum(b.wire_packets for b in (*(batch for _, batch in self._waiting), *self._ready))
 
     def release(self) -> None:
         """Is called when a reply has arrived that frames may be waiting for."""
@@ -52,9 +52,7 @@ class NextHops:
 
     def resolve(self, batch: Batch, since: float | None = None) -> Batch:
         """Addresses the frames to their next hops, and returns those that need not wait."""
-        if count := int(np.count_nonzero(batch.packets["version"] != 4)):
-            self._port.counters.drops["unresolved"] += count
-            batch = batch.select(batch.packets["version"] == 4)
+        batch.drop(batch.packets["version"] != 4, "unresolved")
         hop = self._port.plan.next_hop
         hops = np.full(len(batch), int(hop)) if hop else batch.packets["dst_low"].copy()
         _set_macs(batch.data, batch.packets, self._arp.mac, np.zeros(len(batch), np.int64))
@@ -80,7 +78,7 @@ class NextHops:
 
     def expire(self, now: float) -> None:
         while self._waiting and now - self._waiting[0][0] > _HOLD_SECONDS:
-            self._port.counters.drops["unresolved"] += len(self._waiting.popleft()[1])
+            self._port.counters.drops["unresolved"] += self._waiting.popleft()[1].wire_packets
 
     def export(self) -> bytes:
         return self._arp.export(self._port.chain)
@@ -92,12 +90,12 @@ class NextHops:
     def close(self) -> None:
         self.expire(math.inf)
         while self._ready:
-            self._port.counters.drops["port_closed"] += len(self._ready.popleft())
+            self._port.counters.drops["port_closed"] += self._ready.popleft().wire_packets
 
     def _hold(self, batch: Batch, since: float) -> None:
         size = batch.size + sum(held.size for _, held in self._waiting)
-        if self.held + len(batch) > _MOST_HELD or size > _MOST_HELD_BYTES:
-            self._port.counters.drops["unresolved"] += len(batch)
+        if self.held + batch.wire_packets > _MOST_HELD or size > _MOST_HELD_BYTES:
+            self._port.counters.drops["unresolved"] += batch.wire_packets
         else:
             batch.pack()
             self._waiting.append((since, batch))

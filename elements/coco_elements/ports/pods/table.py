@@ -7,7 +7,7 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from coco_elements.ports.sockets.batch_io import socket_addresses
+from coco_elements.ports.sockets.messages import socket_addresses
 from coco_elements.protocol import pod_tunnel
 from coco_elements.protocol.plan import BUCKETS, AttachedPod
 from coco_elements.protocol.pod_tunnel import Key

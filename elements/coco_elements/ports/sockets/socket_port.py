@@ -1,104 +1,163 @@
 """The base class of ports that use a socket."""
 
-from abc import abstractmethod
-from typing import Generic, TypeVar
+import socket
+import struct
+from collections.abc import Sequence
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from coco_elements.ports.base import BATCH, P, Port, StageCounters
-from coco_elements.ports.sockets import offload
-from coco_elements.ports.sockets.batch_io import BatchSocket, Datagrams
-from coco_elements.sdk import Batch, Bytes, Int64s, Packets
-from coco_elements.sdk.batch import PACKET
+from coco_elements.ports.base import DRAINED, P, Port, StageCounters, read_buffers
+from coco_elements.ports.sockets.offload import AcceptStep
+from coco_elements.ports.sockets.transmit import TransmitStep
+from coco_elements.sdk import Batch, Bytes, Int64s, Packets, kernel
 from coco_elements.sdk.headers import Parser
+from coco_elements.sdk.octets import part
+from coco_elements.sdk.steps import (
+    MOST_REASONS,
+    Scratch,
+    Step,
+    StepAddress,
+    call,
+    remove_dropped,
+    unpack,
+)
 
-S = TypeVar("S", bound=BatchSocket)
-# A frame may grow by a VLAN tag that the kernel took off.
-_GROWTH = 4
+# A step gives this reason to a datagram that was no packet of the chain, and is not counted.
+NO_PACKET = ""
+_MOST_READS_AT_CLOSE = 256
+
+
+class PortSocket(Protocol):
+    # It fills `read_buffers()` with what is waiting, sets `backlog`, and returns the count.
+    read_step: Step
+
+    def fileno(self) -> int: ...
+
+    def send_fileno(self) -> int: ...
+
+    def dropped(self) -> int:
+        """How many datagrams the kernel has dropped since the last call."""
+
+    def close(self) -> None: ...
+
+
+S = TypeVar("S", bound=PortSocket)
+
+
+def open_socket(family: socket.AddressFamily, kind: socket.SocketKind) -> socket.socket:
+    """Returns a non-blocking socket with large buffers."""
+    if struct.calcsize("P") != 8:
+        raise OSError("a core needs 64-bit Linux")
+    opened = socket.socket(family, kind | socket.SOCK_NONBLOCK)
+    # The kernel cuts these down to net.core.rmem_max and wmem_max.
+    opened.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 8 << 20)
+    opened.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 8 << 20)
+    return opened
+
+
+class _Receiver(NamedTuple):
+    read: StepAddress
+    steps: Int64s  # the addresses of the steps that follow
+    drops: Int64s  # MOST_REASONS counts for each of them
+
+
+@kernel
+def _receive(state: int, data: Bytes, packets: Packets, scratch: int) -> int:
+    (read, steps, drops), verdicts = unpack(state, _Receiver), unpack(scratch, Scratch).verdicts
+    count = call(read, data, packets, scratch)
+    for number in range(len(steps)):
+        if count and call(steps[number], data, part(packets, 0, count), scratch):
+            counts = part(drops, number * MOST_REASONS, MOST_REASONS)
+            count = remove_dropped(part(packets, 0, count), verdicts, counts)
+    return count
 
 
 class SocketPort(Port[P], Generic[P, S]):
-    """Receives in batches and completes checksums. It splits what it sends to fit the MTU."""
+    """Receives and sends in batches. A subclass gives the steps that deal with its headers."""
+
+    send_step: TransmitStep
 
     def __init__(
-        self, chain: str, plan: P, counters: StageCounters, parser: Parser, socket: S
+        self, chain: str, plan: P, counters: StageCounters, parser: Parser, opened: S
     ) -> None:
         super().__init__(chain, plan, counters, parser)
-        self.socket = socket
-        self._segments: offload.Segments | None = None
-        self._next = 0
+        self.socket = opened
+        self.send_step = TransmitStep(opened.send_fileno())
+        self._accept = AcceptStep(0)
+        self._steps: list[Step] = []
+        self._drops = np.zeros(0, np.int64)
+        self._receive = Step(_receive, _Receiver(opened.read_step, self._drops, self._drops))
+        self.receive_step = self._receive
+        self._unsent: Batch | None = None
 
-    @abstractmethod
-    def extract_frames(self, received: Datagrams, data: Bytes, packets: Packets) -> int:
-        """Copies the valid frames into a batch and returns how many. The rest count as drops."""
-
-    @abstractmethod
-    def segment(self, batch: Batch) -> offload.Segments:
-        """Returns the batch as it goes on the wire: split to the MTU, with any tunnel headers."""
-
-    @abstractmethod
-    def transmit(self, data: Bytes, starts: Int64s) -> int:
-        """Sends segments, and returns how many went, which is 0 if the socket is full.
-
-        Raises OSError if the first one is refused.
-        """
+    def set_receive_steps(self, unwrap: Sequence[Step], check: Sequence[Step] = ()) -> None:
+        """`unwrap` turns datagrams into frames, and `check` gets those once they are parsed."""
+        self.count_refused()
+        self._steps = [*unwrap, self.parser.step, self._accept, *check]
+        self._drops = np.zeros(len(self._steps) * MOST_REASONS, np.int64)
+        addresses = np.array([step.address for step in self._steps], np.int64)
+        self._receive.bind(_Receiver(self.socket.read_step, addresses, self._drops))
 
     def fileno(self) -> int:
         return self.socket.fileno()
 
+    def send_fileno(self) -> int:
+        return self.socket.send_fileno()
+
     def receive(self) -> Batch | None:
-        received = self.socket.receive()
-        lengths = received.lengths
-        self.readable = len(lengths) == BATCH
-        if not len(lengths):
+        data, packets = read_buffers()
+        count, scratch = self._receive.fill(data, packets, self.backward)
+        self.readable = scratch.batch[0]["backlog"] != DRAINED
+        if not count:
             return None
-        data = np.empty(int(lengths.sum()) + _GROWTH * len(lengths), np.uint8)
-        packets = np.empty(len(lengths), PACKET)
-        if not (count := self.extract_frames(received, data, packets)):
-            return None
-        self.counters.received += count
-        batch = Batch(self.chain, data, packets[:count])
-        batch.backward = self.backward
-        self.parser.parse(batch)
-        offload.finish_checksums(batch.data, batch.packets)
+        batch = Batch(self.chain, data, packets[:count].copy())
+        batch.backward, batch.flags = self.backward, int(scratch.batch[0]["flags"])
+        batch.pack()
+        self.counters.received += batch.wire_packets
         return batch
+
+    def count_refused(self) -> None:
+        for at in np.flatnonzero(self._drops).tolist():
+            if reason := self._steps[at // MOST_REASONS].reasons[at % MOST_REASONS]:
+                self.counters.drop_on_arrival(reason, int(self._drops[at]))
+        self._drops[:] = 0
 
     def overflow(self) -> int:
         return self.socket.dropped()
 
     def send(self, batch: Batch) -> None:
-        self._segments, self._next = self.segment(batch), 0
-        if self._segments.too_big:
-            self.counters.drops["too_big"] += self._segments.too_big
-        self.unsent = len(batch) - self._segments.too_big
+        self._unsent = batch
         self.resume()
 
     def resume(self) -> None:
-        if (segments := self._segments) is None:
+        if (batch := self._unsent) is None:
             return
-        while self._next < len(segments.frames):
-            try:
-                sent = self.transmit(segments.data, segments.starts[self._next :])
-            except OSError:
-                # The frame is lost, so its other segments are skipped.
-                frame = segments.frames[self._next]
-                self._next = int(np.searchsorted(segments.frames, frame, "right"))
-                self.counters.drops["send_failed"] += 1
-                self.unsent -= 1
-                continue
-            if not sent:
-                return
-            self._next += sent
-        self.counters.sent += self.unsent
-        self._segments, self.unsent = None, 0
+        dropped, scratch = self.send_step.run(batch)
+        deferred = int(scratch.batch[0]["deferred"])
+        done = batch.take(len(batch) - deferred) if deferred else batch
+        if dropped:
+            done.drop_by(scratch.verdicts[: len(done)], self.send_step.reasons)
+            assert done.side_effects
+            self.counters.drops.update(done.side_effects.drops)
+        self.counters.sent += done.wire_packets
+        self._set_unsent(batch if deferred else None)
+
+    def _set_unsent(self, batch: Batch | None) -> None:
+        congested = bool(self.unsent)
+        self._unsent, self.unsent = batch, batch.wire_packets if batch else 0
+        if congested != bool(batch):
+            self.send_step.settings["congested"] = bool(batch)
+            self.on_congestion()
 
     def close(self) -> None:
+        self.count_refused()
         # Datagrams that still wait in the socket are counted as dropped.
-        for _ in range(256):
-            if not (count := len(self.socket.receive().lengths)):
+        for _ in range(_MOST_READS_AT_CLOSE):
+            if not (count := self.socket.read_step.fill(*read_buffers(), False).result):
                 break
             self.counters.drop_on_arrival("port_closed", count)
         if self.unsent:
             self.counters.drops["port_closed"] += self.unsent
-        self.unsent = 0
+        self._unsent, self.unsent = None, 0
         self.socket.close()

@@ -1,54 +1,44 @@
 """Lets a tunnel port accept datagrams only from its `allowedSources`."""
 
-import socket
 from collections.abc import Iterable
 from ipaddress import IPv4Network, IPv6Network
 from typing import NamedTuple
 
 import numpy as np
 
-from coco_elements.sdk import Bytes, Int32s, kernel
+from coco_elements.ports.sockets.datagram_socket import DatagramSocket, sender_offset
+from coco_elements.ports.sockets.messages import address_field
+from coco_elements.sdk import Bytes, Packets, kernel
+from coco_elements.sdk.octets import part
+from coco_elements.sdk.steps import Scratch, Step, unpack
 
 
 class _Networks(NamedTuple):
     rules: Bytes  # the address and then the mask of each network
+    senders: Bytes
+    at: int  # where the address lies in a sender
     size: int  # of an address, in bytes
 
 
 @kernel
-def _reject(networks: _Networks, names: Bytes, step: int, lengths: Int32s) -> int:
-    """`names` has a sender's address every `step` bytes."""
-    rules, size = networks
-    count = 0
-    for slot in range(len(lengths)):
-        known = False
+def _reject(state: int, data: Bytes, packets: Packets, scratch: int) -> int:
+    rules, senders, at, size = unpack(state, _Networks)
+    count, verdicts = 0, unpack(scratch, Scratch).verdicts
+    for i in range(len(packets)):
+        address, known = part(senders, sender_offset(packets[i]) + at, size), False
         for rule in range(0, len(rules), 2 * size):
             differs = 0
-            for i in range(size):
-                differs |= names[slot * step + i] & rules[rule + size + i] ^ rules[rule + i]
+            for byte in range(size):
+                differs |= address[byte] & rules[rule + size + byte] ^ rules[rule + byte]
             known |= differs == 0
-        if not known:
-            lengths[slot] = 0
-            count += 1
+        verdicts[i], count = not known, count + (not known)
     return count
 
 
-class SourceFilter:
-    """The allowed networks of one address family."""
-
-    def __init__(
-        self, networks: Iterable[IPv4Network | IPv6Network], family: socket.AddressFamily
-    ) -> None:
-        # The version, and the place and size of the address in a struct sockaddr.
-        version, self._at, size = (4, 4, 4) if family == socket.AF_INET else (6, 8, 16)
-        parsed = (net for net in networks if net.version == version)
-        rules = b"".join(net.network_address.packed + net.netmask.packed for net in parsed)
-        self._networks = _Networks(np.array(list(rules), np.uint8), size)
-
-    def reject(self, names: Bytes, lengths: Int32s) -> int:
-        """Sets the length of each datagram from another source to 0, and returns how many.
-
-        `names` has a struct sockaddr for each datagram.
-        """
-        addresses = names.reshape(-1)[self._at :]
-        return _reject(self._networks, addresses, names.shape[1], lengths)
+def source_filter(networks: Iterable[IPv4Network | IPv6Network], opened: DatagramSocket) -> Step:
+    """Returns the step that drops the socket's datagrams from outside these networks."""
+    at, size = address_field(opened.family)
+    usable = (net for net in networks if net.max_prefixlen == 8 * size)
+    rules = b"".join(net.network_address.packed + net.netmask.packed for net in usable)
+    state = _Networks(np.array(list(rules), np.uint8), opened.senders, at, size)
+    return Step(_reject, state, ["wrong_source"])

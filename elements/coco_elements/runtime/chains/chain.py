@@ -96,7 +96,7 @@ class Chain:
         for pipeline in self.pipelines:
             for hop in pipeline.hops.values():
                 for batch in hop.take_all():
-                    hop.task.counters.drops["chain_changed"] += len(batch)
+                    hop.task.counters.drops["chain_changed"] += batch.wire_packets
             for processor in pipeline.processors.values():
                 if isinstance(processor, Element) and processor.flows is not None:
                     retire(processor, self.name, processor.flows.take(self.name))
@@ -122,7 +122,7 @@ class Chain:
 
     def admit(self, lane: Lane, batch: Batch, waited: float) -> bool:
         """Takes a batch from a link. Returns False if the batch must wait."""
-        key, batch.backward = (lane.backward, lane.stage), lane.backward
+        key, batch.backward, count = (lane.backward, lane.stage), lane.backward, batch.wire_packets
         pipeline = next((p for p in self.pipelines if p.route.epoch == lane.epoch), None)
         if pipeline is None:
             # The batch's route has either ended on this core, or has not reached it yet.
@@ -131,7 +131,7 @@ class Chain:
                 return False
         pipeline = pipeline or self.active
         if pipeline is None or key not in pipeline.hops:
-            self._tasks[lane.stage].counters.drops["chain_changed"] += len(batch)
+            self._tasks[lane.stage].counters.drops["chain_changed"] += batch.wire_packets
         else:
             hop = pipeline.hops[key]
             if pipeline.route.epoch == lane.epoch and lane.stage in pipeline.owned:
@@ -142,7 +142,7 @@ class Chain:
                 return False
             else:
                 hop.push(self._parser.parse(batch))
-        self._counts.received += len(batch)
+        self._counts.received += count
         return True
 
     def handle_message(self, peer: str, kind: Kind, lane: Lane, body: bytearray) -> None:
@@ -157,7 +157,7 @@ class Chain:
 
     def open_ports(self) -> None:
         """Opens the ports that the pipelines need, retries failed ones, and closes the rest."""
-        me, wanted = self._context.name, set()
+        me, wanted, opened = self._context.name, set(), []
         for stale in [key for key, reader in self.readers.items() if reader.port.is_stale()]:
             self.readers.pop(stale).close()
         for pipeline in self.pipelines:
@@ -177,7 +177,7 @@ class Chain:
                     pipeline.attach(stage.name, None)
                     pipeline.errors[stage.name] = str(error)
                     continue
-                pipeline.attach(stage.name, self.readers[key].port)
+                opened.append((pipeline, stage.name, self.readers[key].port))
         for key in self.readers.keys() - wanted:
             self.readers.pop(key).close()
         ingress = self.active.route.stages[0].work if self.active else None
@@ -188,10 +188,12 @@ class Chain:
             if isinstance(reader.port, PodsPort):
                 reader.port.table = self._pods
             stage = self.active.stages[name]
-            reader.first_hop = self.active.paths[name == EGRESS][0]
             current = not isinstance(stage.work, ElementPlan) and port_key(stage.work) == kind
             buckets = np.flatnonzero(buckets_of(stage, me)).tolist() if current else []
             reader.port.configure(stage.work if current else reader.port.plan, buckets)
+            reader.connect(self.active.paths[name == EGRESS][0])
+        for pipeline, name, port in opened:
+            pipeline.attach(name, port)
 
     @property
     def has_broken_ports(self) -> bool:
@@ -205,7 +207,10 @@ class Chain:
 
     def report(self) -> ChainReport:
         for reader in self.readers.values():
-            reader.count_overflow()
+            reader.collect()
+        for pipeline in self.pipelines:
+            for hop in pipeline.hops.values():
+                hop.stage.collect()
         all_counters = [task.counters for task in self._tasks.values()]
         served = {name for pipeline in self.pipelines for name in pipeline.owned}
         return ChainReport(
@@ -235,6 +240,8 @@ class Chain:
         return StageReport(
             packets=task.packets,
             bytes=task.bytes,
+            frames=task.frames,
+            batches=task.batches,
             sent=task.counters.sent,
             offered_packets=task.offered_packets,
             offered_bytes=task.offered_bytes,
@@ -244,6 +251,7 @@ class Chain:
             drops=dict(task.counters.drops),
             events=dict(task.counters.events),
             latencies=ports[0].latencies() if ports else {},
+            io_mode=ports[0].io_mode if ports else None,
             error=next(filter(None, errors), None),
             warning=next(filter(None, (port.warning() for port in ports)), None),
         )
@@ -290,7 +298,7 @@ class Chain:
             if new:
                 new.push(batch)
             else:
-                old.task.counters.drops["chain_changed"] += len(batch)
+                old.task.counters.drops["chain_changed"] += batch.wire_packets
 
     def _phase_of(self, peer: str, route: Route) -> Phase:
         """Returns how far a peer has come in the handover to this route."""

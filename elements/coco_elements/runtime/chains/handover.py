@@ -72,7 +72,7 @@ class Handover:
                     core for core in owners if (buckets_of(before_stage, core) & mine).any()
                 }
                 for hop in new.hops_into(stage.name):
-                    hop.paused = True
+                    hop.pause(True)
 
     @property
     def progress(self) -> tuple[int, ...]:
@@ -207,4 +207,4 @@ class Handover:
         del self._awaited_owners[stage]
         self.held_seconds = now - self._switched if self._switched else 0
         for hop in self.new.hops_into(stage):
-            hop.paused = False
+            hop.pause(False)

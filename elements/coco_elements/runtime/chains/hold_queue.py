@@ -21,17 +21,17 @@ class HoldQueue:
 
     def add(self, batch: Batch, reason: str, now: float) -> None:
         if self.packets >= self._limits.packets or self._bytes >= self._limits.bytes:
-            self._counters.drops[reason] += len(batch)
+            self._counters.drops[reason] += batch.wire_packets
             return
         self._batches.append((batch, reason, now))
-        self.packets += len(batch)
+        self.packets += batch.wire_packets
         self._bytes += batch.size
 
     def expire(self, now: float) -> None:
         while self._batches and now - self._batches[0][2] > _MOST_SECONDS:
             batch, reason, _ = self._batches.popleft()
-            self._counters.drops[reason] += len(batch)
-            self.packets -= len(batch)
+            self._counters.drops[reason] += batch.wire_packets
+            self.packets -= batch.wire_packets
             self._bytes -= batch.size
 
     def take_all(self) -> list[Batch]:

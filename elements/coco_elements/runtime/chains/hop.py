@@ -1,6 +1,7 @@
 """A hop is the way into one stage in one direction.
 
 It splits each batch among the stage's replicas by bucket, and runs the replica on this engine.
+While nothing waits in it, the fast path takes batches through its stage without it.
 """
 
 import logging
@@ -10,13 +11,17 @@ from typing import Any
 import numpy as np
 
 from coco_elements import factory
+from coco_elements.builtin.compiled import CompiledElement
 from coco_elements.ports.base import LARGEST_BATCH, Port
+from coco_elements.ports.sockets.offload import finish_large_frames
 from coco_elements.protocol.plan import ElementPlan, Stage
 from coco_elements.protocol.report import RAISED
+from coco_elements.registry import BUILTIN
 from coco_elements.runtime.buffer import Buffer
 from coco_elements.runtime.chains.hold_queue import HoldQueue
 from coco_elements.runtime.chains.replica_share import ReplicaShare
 from coco_elements.runtime.context import EngineContext
+from coco_elements.runtime.fast_path.stage import CLOSED, FULL, OPEN, FastStage
 from coco_elements.runtime.links.framing import Lane
 from coco_elements.runtime.links.sender import LinkCounts, Outbox
 from coco_elements.runtime.scheduler import Task
@@ -56,10 +61,11 @@ class Hop:
         self.next: Hop | None = None  # the last hop leads to a port, and has none
         self.back: Hop | None = None  # where this stage's output goes in the other direction
         self.processor: Element[Any] | Port[Any] | None = None
-        self.paused = False  # True while its packets wait for the state from a handover.
-        self.buffer = Buffer(context.limits)
+        self.stage = FastStage(task, context.fast_path.progress)
+        self._paused = False
+        self.buffer = Buffer(context.limits, self._update_state)
         self.outboxes = {
-            core: Outbox(lane, Buffer(context.limits), task.counters, counts)
+            core: Outbox(lane, Buffer(context.limits, self._update_state), task.counters, counts)
             for core in stage.owners
             if core != context.name
         }
@@ -67,11 +73,70 @@ class Hop:
         self._parser, self._context = parser, context
         kind = factory.load(stage.work.type) if isinstance(stage.work, ElementPlan) else ""
         self._steer = None if isinstance(kind, str) or kind.steer is Element.steer else kind.steer
+        # A plug-in may be a subclass of a built-in element, whose step would skip the plug-in.
+        self._is_plugin = isinstance(stage.work, ElementPlan) and stage.work.type not in BUILTIN
         self._owners = stage.owners
         self._buckets = bucket_owners(stage)
         self.buffers = [self.buffer, *(outbox.buffer for outbox in self.outboxes.values())]
         mine = sum(share.buckets for share in stage.shares if share.core == context.name)
         self.replica_share = ReplicaShare(mine / len(self._buckets), set(self.outboxes))
+
+    def set_next(self, following: "Hop") -> None:
+        self.next = following
+        self.stage.set_following(following.stage)
+
+    def attach(self, processor: Element[Any] | Port[Any] | None) -> None:
+        """Sets the element or port, and gives the fast path its step if all packets go to it."""
+        self.processor, step, rehash = processor, None, None
+        if not self.outboxes and not self._is_plugin:
+            if isinstance(processor, CompiledElement):
+                step = processor.step(self.lane.chain, self.lane.backward)
+                rehash = self._parser.rehash_step if processor.rewrites else None
+            elif isinstance(processor, Port) and not processor.sends_in_python:
+                step = processor.send_step
+        self.stage.set_step(step, rehash)
+        self._update_state()
+
+    def pause(self, paused: bool) -> None:
+        """Its packets wait while it is paused, which is until a handover has brought the state."""
+        self._paused = paused
+        self._update_state()
+
+    @property
+    def is_open(self) -> bool:
+        """Whether the fast path takes batches through its stage."""
+        return bool(self.stage.state[0] == OPEN)
+
+    @property
+    def is_open_to_the_end(self) -> bool:
+        return self.is_open and (self.next is None or self.next.is_open_to_the_end)
+
+    def forward(self, batch: Batch, sender: Task) -> None:
+        """Does what `push` does, or takes the batch along the fast path in the sender's turn."""
+        if self.is_open and not self._context.scheduler.is_contended(self.path):
+            batch.backward = self.lane.backward
+            # The scheduler will charge the sender for its whole turn.
+            sender.cpu_seconds -= self._context.fast_path.carry(self, batch)
+        else:
+            self.push(batch)
+
+    def take_over(self, stages: int, batch: Batch) -> None:
+        """Takes what the fast path has left of a batch, so many stages after this one."""
+        hop = self._after(stages)
+        if isinstance(port := hop.processor, Port) and hop.is_open and not port.unsent:
+            # Its first frame may have been sent in part, so nothing may come between.
+            hop.task.count_offered(batch)
+            hop.task.count(batch)
+            port.send(batch)
+        else:
+            hop.push(batch)
+
+    def count_failure(self, stages: int, packets: int, error: Exception) -> None:
+        hop = self._after(stages)
+        hop._fail(error)
+        hop.task.counters.drops["stage_failed"] += packets
+        if hop.next is None:  # A port's stage counts as sent what its step has not dropped.
+            hop.task.counters.sent -= packets
 
     def full(self) -> bool:
         for buffer in self.buffers:  # noqa: SIM110 - a generator would double the cost
@@ -90,7 +155,7 @@ class Hop:
                 self._steer(batch)
             except FAULTS as error:
                 self._fail(error)
-                self.task.counters.drops["stage_failed"] += len(batch)
+                self.task.counters.drops["stage_failed"] += batch.wire_packets
                 return
         owners = self._buckets[batch.packets["bucket"] & len(self._buckets) - 1]
         for index, core in enumerate(self._owners):
@@ -99,8 +164,7 @@ class Hop:
 
     def enqueue(self, batch: Batch) -> None:
         """Takes a batch that is known to be for this core."""
-        self.task.offered_packets += len(batch) * batch.weight
-        self.task.offered_bytes += batch.size * batch.weight
+        self.task.count_offered(batch)
         self.buffer.push(batch)
         self._context.scheduler.waiting.add(self)
 
@@ -108,6 +172,7 @@ class Hop:
         """Removes and returns every batch that waits here."""
         self._context.scheduler.waiting.discard(self)
         self._context.holding_hops.discard(self)
+        self.stage.collect()
         return self.hold_queue.take_all() + [
             b for buffer in self.buffers for b in buffer.take_all()
         ]
@@ -121,9 +186,10 @@ class Hop:
             self._context.scheduler.waiting.add(self)
         if not self.hold_queue.packets:
             self._context.holding_hops.discard(self)
+            self._update_state()
 
     def runnable(self) -> bool:
-        if self.paused:
+        if self._paused:
             return False
         if self.next:
             return not self.next.full()
@@ -137,26 +203,27 @@ class Hop:
         batch = self.buffer.pop(min(task.batch_limit, LARGEST_BATCH))
         if not self.buffer.packets:
             self._context.scheduler.waiting.discard(self)
-        task.packets += len(batch)
-        task.bytes += batch.size
+        task.count(batch)
         if processor is None:
-            task.counters.drops["stage_failed"] += len(batch)
+            task.counters.drops["stage_failed"] += batch.wire_packets
         elif self.next is None:
             assert isinstance(processor, Port)
             processor.send(batch)
         else:
             assert isinstance(processor, Element)
             if self._process(processor, batch):
-                self.next.push(batch)
+                self.next.forward(batch, task)
         return self.next
 
     def _process(self, element: Element[Any], batch: Batch) -> bool:
         """Runs the element on a batch, and says whether any packets go on."""
-        counters, count = self.task.counters, len(batch)
+        counters, count = self.task.counters, batch.wire_packets
         batch.backward = self.lane.backward
         if element.part_by:
-            self.replica_share.count += batch.size if element.part_by == "bytes" else count
+            self.replica_share.count += batch.wire_bytes if element.part_by == "bytes" else count
             batch.part = self.replica_share.value
+        if self._is_plugin and batch.has_large_frames and not element.large_frames:
+            finish_large_frames(batch.data, batch.packets)
         try:
             if self._steer:
                 self._steer(batch)
@@ -185,6 +252,7 @@ class Hop:
             self.hold_queue.add(held, reason, time.monotonic())
             self.hold_queue.releases = element.releases
             self._context.holding_hops.add(self)
+            self._update_state()
         for frame, backward in side_effects.made:
             hop = self.next if backward == self.lane.backward else self.back
             if hop is None or hop.full():
@@ -196,6 +264,18 @@ class Hop:
             made.packets["time"] = time.time_ns()
             counters.received += 1
             hop.push(made)
+
+    def _after(self, stages: int) -> "Hop":
+        hop = self
+        for _ in range(stages):
+            assert hop.next
+            hop = hop.next
+        return hop
+
+    def _update_state(self) -> None:
+        waiting = self._paused or self.buffer.packets or self.hold_queue.packets
+        is_open = self.stage.has_step and not waiting
+        self.stage.state[0] = OPEN if is_open else FULL if self.full() else CLOSED
 
     def _fail(self, error: BaseException) -> None:
         """Records an element's exception for the report, and logs it unless one was just logged."""

@@ -57,7 +57,7 @@ class Pipeline:
                 for s in stages
             ]
             for hop, following in pairwise(path):
-                hop.next = following
+                hop.set_next(following)
             self.paths.append(path)
         self.hops = {(h.lane.backward, h.lane.stage): h for path in self.paths for h in path}
         for (backward, name), hop in self.hops.items():
@@ -79,7 +79,7 @@ class Pipeline:
         self.processors[stage] = processor
         self.errors.pop(stage, None)
         for hop in self.hops_into(stage):
-            hop.processor = processor
+            hop.attach(processor)
 
     @property
     def queued(self) -> int:

@@ -13,7 +13,6 @@ from coco_elements.ports.interface import InterfacePort
 from coco_elements.ports.nsh import NshPort
 from coco_elements.ports.pcap import PcapPort
 from coco_elements.ports.pods.port import PodsPort
-from coco_elements.ports.sockets.socket_port import SocketPort
 from coco_elements.ports.vxlan import VxlanPort
 from coco_elements.protocol.plan import (
     GeneratorPlan,
@@ -27,7 +26,8 @@ from coco_elements.protocol.plan import (
 from coco_elements.runtime.chains.hop import Hop
 from coco_elements.runtime.chains.hot_buckets import HotBuckets
 from coco_elements.runtime.context import EngineContext
-from coco_elements.runtime.poller import EDGES, WRITE
+from coco_elements.runtime.fast_path.source import FastSource
+from coco_elements.runtime.poller import EDGES, READ, WRITE
 from coco_elements.runtime.scheduler import Task
 from coco_elements.sdk.headers import Parser
 
@@ -58,7 +58,7 @@ class PortReader:
         self.last_run = 0
         self.first_hop: Hop | None = None
         self._hot_buckets, self._context = hot_buckets, context
-        self._dropped = 0
+        self._source = FastSource(chain, task, hot_buckets.count_step, context.fast_path.progress)
         self.port: Port[Any]
         if isinstance(plan, VxlanPlan):
             self.port = VxlanPort(chain, plan, task.counters, parser, context.address)
@@ -72,9 +72,18 @@ class PortReader:
             self.port = GeneratorPort(chain, plan, task.counters, parser)
         else:
             self.port = PcapPort(chain, plan, task.counters, parser)
-        self.port.wake = self._wake
+        self.port.wake, self.port.on_congestion = self._wake, self._watch_sockets
+        self._watch_sockets()
+
+    def connect(self, first_hop: Hop) -> None:
+        """Sets the hop that the port feeds. Call it whenever the port has been configured."""
+        self.first_hop, fast_path = first_hop, self._context.fast_path
+        self._source.connect(self.port.receive_step, first_hop, self.port.backward)
         if (fd := self.port.fileno()) is not None:
-            context.poller.watch(fd, EDGES, self._on_event)
+            if self._source.entry:
+                fast_path.watch(fd, self._source, self._wake)
+            else:
+                fast_path.forget(fd)
 
     @property
     def path(self) -> object:
@@ -94,40 +103,67 @@ class PortReader:
 
     def run(self) -> Hop | None:
         """Reads one batch into the chain's first hop."""
-        batch = self.port.receive()
-        if self.port.readable:
-            self.count_overflow()
+        port, hop = self.port, self.first_hop
+        assert hop
+        if isinstance(port, GeneratorPort) and self._may_take_fast_path(hop):
+            with port.burst():
+                # The scheduler will charge this task for its whole turn.
+                self.task.cpu_seconds -= self._context.fast_path.drain(self._source)
+            batch = None
+        else:
+            batch = port.receive()
+        if port.readable:
+            self._count_overflow()
         else:
             self._context.scheduler.waiting.discard(self)
-        if batch and self.first_hop:
-            batch.weight = 1 + self._dropped / len(batch)
-            self._dropped = 0
-            task = self.task
-            task.packets += len(batch)
-            task.bytes += batch.size
-            task.offered_packets += len(batch) * batch.weight
-            task.offered_bytes += batch.size * batch.weight
-            self._hot_buckets.add(batch)
-            if isinstance(self.port, SocketPort):
-                self._context.coalescer.record_read(
-                    len(batch), batch.size, self.port.socket.receive_buffer_size
-                )
-            self.first_hop.push(batch)
-        # A socket is emptied first, since the kernel keeps far less than a buffer does.
-        return self.first_hop if self.port.fileno() is None else None
+        if batch:
+            status = self._source.status
+            batch.weight, status["shed"] = 1 + int(status["shed"]) / batch.wire_packets, 0
+            self.task.count(batch)
+            self.task.count_offered(batch)
+            self._hot_buckets.count_step.run(batch)
+            # A socket is emptied first, since the kernel keeps far less than a buffer does.
+            if port.readable and port.fileno() is not None:
+                hop.push(batch)
+            else:
+                hop.forward(batch, self.task)
+        return hop if port.fileno() is None else None
 
-    def count_overflow(self) -> None:
+    def collect(self) -> None:
+        """Brings the port's counters up to date."""
+        self._count_overflow()
+        self._source.collect(self.task.counters)
+        self.port.count_refused()
+
+    def close(self) -> None:
+        self.collect()
+        for fd in {self.port.fileno(), self.port.send_fileno()}:
+            if fd is not None:
+                self._context.fast_path.forget(fd)
+                self._context.poller.forget(fd)
+        self._context.scheduler.waiting.discard(self)
+        self.port.close()
+
+    def _may_take_fast_path(self, hop: Hop) -> bool:
+        """Its batches are small, to stay in the cache. Python would spend too long on each."""
+        contended = self._context.scheduler.is_contended(self.path)
+        return bool(self._source.entry) and hop.is_open_to_the_end and not contended
+
+    def _count_overflow(self) -> None:
         """Counts the packets lost to overload. The next batch's weight will include them."""
         count = self.port.overflow()
         self.task.counters.drop_on_arrival("overload", count)
-        self._dropped += count
+        self._source.status["shed"] += count
 
-    def close(self) -> None:
-        self.count_overflow()
-        self._context.scheduler.waiting.discard(self)
-        if (fd := self.port.fileno()) is not None:
-            self._context.poller.forget(fd)
-        self.port.close()
+    def _watch_sockets(self) -> None:
+        """Awaits room to send only while frames are unsent, or each send would wake the loop."""
+        poller, fd, send_fd = self._context.poller, self.port.fileno(), self.port.send_fileno()
+        if fd is None or send_fd is None:
+            return
+        room = WRITE if self.port.unsent else 0
+        poller.watch(fd, EDGES | READ | (room if send_fd == fd else 0), self._on_event)
+        if send_fd != fd:
+            poller.watch(send_fd, EDGES | room, self._on_event)
 
     def _on_event(self, events: int) -> None:
         if events & WRITE:

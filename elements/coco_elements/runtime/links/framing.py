@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from coco_elements.ports.sockets.offload import finish_large_frames
 from coco_elements.sdk import Batch, Packets, kernel, wide
 from coco_elements.sdk.batch import PACKET
 from coco_elements.sdk.headers import BUCKET_VERSION, FOLLOWS, both_ports
@@ -17,14 +18,18 @@ VERSION = 1
 HEADER = struct.Struct("<BxHI")
 _BATCH = struct.Struct("<Id")  # packets, weight
 _METADATA_WORDS = 3  # 64-bit words for each packet
-_FOLLOWS_BIT = 1 << 31
+# These lie above a frame's length. With the second, the place of its ports has `extra_segments`.
+_FOLLOWS_BIT, _LARGE_BIT = 1 << 31, 1 << 30
+_MOST_SEGMENTS = 1 << 16
+# A word in the body of WELCOME. Without it, the peer knows no `_LARGE_BIT` and needs checksums.
+LARGE_FRAMES = b"large-frames"
 
 
 class Kind(IntEnum):
     """The type of a message."""
 
     HELLO = 1  # the lane's stage is the sender's name, the body its proof
-    WELCOME = 2
+    WELCOME = 2  # the body lists what the receiver can take besides, separated by spaces
     PACKETS = 3
     CREDIT = 4  # the lane's oldest batch has been taken
     END = 5  # no more packets will come on this lane
@@ -63,37 +68,32 @@ def proof(token: str, sender: str, receiver: str) -> bytes:
 
 
 @kernel
-def _write_metadata(packets: Packets, metadata: Int64s) -> None:
+def _write_metadata(packets: Packets, large_frames: bool, metadata: Int64s) -> None:
     """Packs the fields of each record that the receiver cannot parse from the frame."""
     for i in range(len(packets)):
-        packet = packets[i]
-        metadata[_METADATA_WORDS * i] = packet["time"]
-        metadata[_METADATA_WORDS * i + 1] = (
-            both_ports(packet) << 32 | wide(packet["mark"]) & 0xFFFFFFFF
-        )
-        follows = _FOLLOWS_BIT if packet["flags"] & FOLLOWS else 0
-        metadata[_METADATA_WORDS * i + 2] = (
-            wide(packet["missing"]) << 32 | follows | packet["length"]
-        )
+        packet, at = packets[i], _METADATA_WORDS * i
+        ports, bits = both_ports(packet), _FOLLOWS_BIT if packet["flags"] & FOLLOWS else 0
+        if large_frames and packet["extra_segments"]:
+            ports, bits = wide(packet["extra_segments"]), _LARGE_BIT
+        metadata[at] = packet["time"]
+        metadata[at + 1] = ports << 32 | wide(packet["mark"]) & 0xFFFFFFFF
+        metadata[at + 2] = wide(packet["missing"]) << 32 | bits | packet["length"]
 
 
 @kernel
 def _read_metadata(metadata: Int64s, packets: Packets) -> int:
     """Reverses `_write_metadata`, and returns the total length of the frames."""
-    at = 0
+    offset = 0
     for i in range(len(packets)):
-        packet = packets[i]
-        packet["time"], packet["mark"] = (
-            metadata[_METADATA_WORDS * i],
-            metadata[_METADATA_WORDS * i + 1],
-        )
-        ports = metadata[_METADATA_WORDS * i + 1] >> 32
+        packet, at = packets[i], _METADATA_WORDS * i
+        packet["time"], packet["mark"] = metadata[at], metadata[at + 1]
+        ports, last = metadata[at + 1] >> 32, metadata[at + 2]
         packet["src_port"], packet["dst_port"] = ports >> 16 & 0xFFFF, ports & 0xFFFF
-        packet["flags"] = FOLLOWS if metadata[_METADATA_WORDS * i + 2] & _FOLLOWS_BIT else 0
-        packet["missing"] = metadata[_METADATA_WORDS * i + 2] >> 32
-        packet["offset"], packet["length"] = at, metadata[_METADATA_WORDS * i + 2] & 0x7FFFFFFF
-        at += packet["length"]
-    return at
+        packet["extra_segments"] = ports & _MOST_SEGMENTS - 1 if last & _LARGE_BIT else 0
+        packet["flags"], packet["payload"] = FOLLOWS if last & _FOLLOWS_BIT else 0, 0
+        packet["offset"], packet["length"] = offset, last & _LARGE_BIT - 1
+        packet["missing"], offset = last >> 32, offset + packet["length"]
+    return offset
 
 
 @kernel
@@ -104,12 +104,14 @@ def _is_packed(packets: Packets) -> bool:
     return True
 
 
-def write_batch(lane: Lane, batch: Batch) -> list[memoryview]:
-    """Returns the parts of a PACKETS message."""
+def write_batch(lane: Lane, batch: Batch, large_frames: bool = True) -> list[memoryview]:
+    """Returns the parts of a PACKETS message, for a peer that takes large frames or does not."""
+    if batch.has_large_frames and not large_frames:
+        finish_large_frames(batch.data, batch.packets)
     if not _is_packed(batch.packets):
         batch.pack()
     metadata = np.empty(_METADATA_WORDS * len(batch), np.int64)
-    _write_metadata(batch.packets, metadata)
+    _write_metadata(batch.packets, large_frames, metadata)
     start = int(batch.packets[0]["offset"])
     size = _BATCH.size + metadata.nbytes + batch.size
     front = head(Kind.PACKETS, lane, size) + _BATCH.pack(len(batch), batch.weight)

@@ -52,7 +52,7 @@ class Link:
         self._address: Peer | None = None
         self._stream: Stream | None = None
         self._attempted = 0.0
-        self.connected = False
+        self.connected = self._takes_large_frames = False
         self._busy: dict[Lane, Outbox] = {}
         # Notices are sent again on every new connection, so that a broken one loses none of them.
         self._notices: dict[tuple[Kind, Lane], bytes | bytearray] = {}
@@ -95,11 +95,11 @@ class Link:
                 )
             ):
                 batch = outbox.buffer.pop(_WINDOW_PACKETS)
-                stream.write(framing.write_batch(outbox.lane, batch))
-                outbox.unconfirmed.append((len(batch), batch.size))
-                outbox.packets += len(batch)
+                stream.write(framing.write_batch(outbox.lane, batch, self._takes_large_frames))
+                outbox.unconfirmed.append((batch.wire_packets, batch.size))
+                outbox.packets += batch.wire_packets
                 outbox.bytes += batch.size
-                outbox.counts.in_flight += len(batch)
+                outbox.counts.in_flight += batch.wire_packets
                 moved = True
         stream.flush()
         return moved
@@ -135,9 +135,10 @@ class Link:
         if self._stream:
             self._stream.flush()
 
-    def _on_message(self, kind: Kind, lane: Lane, _: bytearray) -> None:
+    def _on_message(self, kind: Kind, lane: Lane, offers: bytearray) -> None:
         if kind == Kind.WELCOME and self._stream:
             self.connected = True
+            self._takes_large_frames = framing.LARGE_FRAMES in offers.split()
             for (notice, about), body in self._notices.items():
                 self._stream.send_message(notice, about, body)
         elif kind == Kind.CREDIT and (outbox := self._busy.get(lane)) and outbox.unconfirmed:

@@ -21,7 +21,7 @@ def test_an_unfinished_checksum_is_finished_and_a_wrong_one_is_left(pair, protoc
     good, unfinished = (frame(*pair, protocol, payload=payload, finished=f) for f in (True, False))
     damaged = frame(*pair, protocol, payload=b"one")[:-3] + b"two"
     batch = parsed(good, unfinished, damaged)
-    offload.finish_checksums(batch.data, batch.packets)
+    offload.AcceptStep(1500).run(batch)
     assert list(batch.frames()) == [good, good, damaged]
 
 
