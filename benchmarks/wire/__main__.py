@@ -34,6 +34,7 @@ CASES = {
     "interface": Case(cores.forward, targets=((THROUGHPUT, ">= 0.3"), (SMALL, ">= 1"), *_DELAY)),
     "vxlan": Case(cores.forward, tunnelled=True, targets=((THROUGHPUT, ">= 0.5"), *_DELAY)),
     "two-cores": Case(partial(cores.forward, names="ab")),
+    "two-pods": Case(partial(cores.forward, names="ab", flags=["--tcp-links"])),
     # A chain without an egress port can have no NAT, so the peers have none either.
     "pods": Case(cores.forward_for_pod, nat=False),
 }

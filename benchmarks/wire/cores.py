@@ -37,14 +37,14 @@ def _elements(nat):
 
 
 @contextlib.contextmanager
-def _run(network, works, names, pods=None):
+def _run(network, works, names, pods=None, flags=()):
     """Gives the first half of the stages to the first core, and the rest to the last."""
     cpus = datapath_cpus(len(names))
     steps = [(work, names[len(names) * at // len(works)]) for at, work in enumerate(works)]
     with (
         namespaces.entered(network.middle),
         tempfile.TemporaryDirectory() as folder,
-        CoreGroup(Path(folder), names, "--port-address=0.0.0.0", "--poll") as group,
+        CoreGroup(Path(folder), names, "--port-address=0.0.0.0", "--poll", *flags) as group,
     ):
         for core, cpu in zip(group.running(), cycle(cpus)):
             os.sched_setaffinity(core.process.pid, {cpu})
@@ -59,10 +59,10 @@ def _port(side, tunnelled):
     return VxlanPlan(vni=side.vni, listen_port=side.udp_port, mtu=TUNNEL_MTU, **remote)
 
 
-def forward(network, nat, names="a"):
+def forward(network, nat, names="a", flags=()):
     """Runs one core for each letter in `names`, and yields their CPUs."""
     ingress, egress = (_port(side, network.tunnelled) for side in SIDES)
-    return _run(network, [ingress, *_elements(nat), egress], names)
+    return _run(network, [ingress, *_elements(nat), egress], names, flags=flags)
 
 
 @contextlib.contextmanager

@@ -25,6 +25,7 @@ from coco_elements.runtime.admin.control_server import ControlServer
 from coco_elements.runtime.admin.fencing import Fence
 from coco_elements.runtime.admin.plan_loader import PlanLoader
 from coco_elements.runtime.admin.records import RecordWriter
+from coco_elements.runtime.context import EngineOptions
 from coco_elements.runtime.engine import Engine
 from coco_elements.runtime.processes import EngineProcesses
 
@@ -59,6 +60,7 @@ def _arguments() -> argparse.Namespace:
         help="a CPU to pin an engine to; give one for each engine",
     )
     add("--capacity", type=float, default=1, help="the fraction of its CPU that an engine may use")
+    add("--tcp-links", action="store_true", help="share no memory with cores on this machine")
     add("--poll", action="store_true", help="poll the sockets while traffic flows")
     add(
         "--child",
@@ -130,7 +132,8 @@ def _run_engine(
             state.mkdir(parents=True, exist_ok=True)
     records = RecordWriter(_records_file(arguments.records, output))
     port_address = arguments.port_address or address
-    engine = Engine(name, token, port_address, links, records, arguments.capacity, arguments.poll)
+    options = EngineOptions(arguments.capacity, arguments.poll, not arguments.tcp_links)
+    engine = Engine(name, token, port_address, links, records, options)
     server = ControlServer(control, token, engine, PlanLoader(engine, state), Fence(state))
 
     def stop(number: int, _: object) -> None:

@@ -48,6 +48,17 @@ class Buffer:
         """How full it is, from 0 to 1."""
         return min(1, max(self.packets / self._limits.packets, self.bytes / self._limits.bytes))
 
+    @property
+    def first(self) -> Batch:
+        return self._batches[0]
+
+    def discard(self, count: int) -> None:
+        """Removes so many frames of the first batch."""
+        batch = self.first.take(count) if count < len(self.first) else self._batches.popleft()
+        self.packets -= batch.wire_packets
+        self.bytes -= batch.size
+        self._on_change()
+
     def push(self, batch: Batch) -> None:
         if self.packets:
             batch.pass_weight_to(self._batches[0])

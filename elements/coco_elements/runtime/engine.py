@@ -23,9 +23,10 @@ from coco_elements.runtime.chains import replica_share
 from coco_elements.runtime.chains.chain import Chain
 from coco_elements.runtime.chains.hop import Hop
 from coco_elements.runtime.chains.port_reader import PortReader
-from coco_elements.runtime.context import EngineContext
+from coco_elements.runtime.context import EngineContext, EngineOptions
 from coco_elements.runtime.links.framing import Kind, Lane
 from coco_elements.runtime.links.receiver import Listener
+from coco_elements.runtime.links.ring_inbox import LaneEntry
 from coco_elements.runtime.poller import READ
 from coco_elements.runtime.throttle import Throttle
 from coco_elements.sdk import Batch, Element, jit
@@ -51,17 +52,16 @@ class Engine:
         address: str,
         links: socket.socket,
         records: RecordWriter,
-        capacity: float = 1,
-        poll: bool = False,
+        options: EngineOptions,
     ) -> None:
-        self.context = EngineContext(name, address, token, capacity, poll)
-        self._throttle = Throttle(capacity)
+        self.context = EngineContext(name, address, token, options)
+        self._throttle = Throttle(options.capacity)
         self.records = records
         self.plan: CorePlan | None = None
         self.needed_at = -math.inf  # when the operator last sent a request
         self._pods_digest: str | None = None
         self._serve_until = 0.0
-        self._listener = Listener(links, name, token, self.context.poller, self)
+        self._listener = Listener(links, token, self.context, self)
         self._chains: dict[str, Chain] = {}
         self._in_handover: list[Chain] = []
         self._timed_readers: list[PortReader] = []
@@ -159,6 +159,7 @@ class Engine:
         self._refresh_work_lists()
 
     def report(self) -> CoreReport:
+        self._collect_links()
         fast_path = self.context.fast_path
         return CoreReport(
             features=tuple(sorted(features.ADDED)),
@@ -184,6 +185,9 @@ class Engine:
         """Passes a batch from a link to its chain. Returns False if the batch must wait."""
         return self._chain(lane.chain).admit(lane, batch, waited)
 
+    def entry_of(self, lane: Lane) -> LaneEntry | None:
+        return self._chains[lane.chain].entry_of(lane) if lane.chain in self._chains else None
+
     def handle_message(self, peer: str, kind: Kind, lane: Lane, body: bytearray) -> None:
         """Passes any other message from a link to its chain."""
         self._chain(lane.chain).handle_message(peer, kind, lane, body)
@@ -202,6 +206,12 @@ class Engine:
             throttle.record_sleep(asleep_since, time.monotonic())
         return ready
 
+    def _collect_links(self) -> None:
+        for inbox in self._listener.rings:
+            inbox.collect()
+        for outbox in self.context.ring_outboxes:
+            outbox.collect()
+
     def _chain(self, name: str) -> Chain:
         if name not in self._chains:
             self._chains[name] = Chain(name, self.context)
@@ -216,6 +226,8 @@ class Engine:
         self._sharing_hops = [
             hop for chain in chains if chain.active for hop in chain.active.sharing_hops
         ]
+        for inbox in self._listener.rings:
+            inbox.reconnect()
         # Each stage served here can fill a buffer before it and one after it.
         served = sum(len(pipeline.owned) for chain in chains for pipeline in chain.pipelines)
         self.context.limits.share_among(2 * served)
@@ -248,6 +260,7 @@ class Engine:
     def _do_housekeeping(self, now: float) -> None:
         """Expires idle flows and the counters of removed chains, and reopens broken ports."""
         self._housekeeping_at = now
+        self._collect_links()  # A ring's counters wrap around after some minutes.
         for element in self.context.elements.values():
             if isinstance(element, Element) and element.flows:
                 for name, flows in element.flows.take_idle(now).items():
@@ -271,6 +284,7 @@ class Engine:
             self._stop_at = now, now + latest - earliest
             return False
         self.stop_receiving()
+        self._collect_links()
         queued = self._listener.waiting or any(chain.queued for chain in self._chains.values())
         return not queued or now >= latest
 

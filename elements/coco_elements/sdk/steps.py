@@ -129,20 +129,20 @@ class Step(Packed):
     ) -> None:
         assert len(reasons) <= MOST_REASONS
         super().__init__(state, entry_address(function))
-        self._function = function
+        self._function, self.state_address = function, self.address + 8
         self.reasons, self.event = reasons, event
 
     def run(self, batch: Batch, packets: Packets | None = None) -> Outcome:
         """Runs the step on the batch's packets, or on other records of the same frames."""
         packets = batch.packets if packets is None else packets
         scratch, address = prepare(batch, len(packets), in_python=True)
-        return Outcome(self._function(self.address + 8, batch.data, packets, address), scratch)
+        return Outcome(self._function(self.state_address, batch.data, packets, address), scratch)
 
     def fill(self, data: Bytes, packets: Packets, backward: bool) -> Outcome:
         """Runs a step that makes a batch, such as a port's."""
         scratch, address = prepare(None, len(packets), in_python=True)
         scratch.batch[0]["backward"] = backward
-        return Outcome(self._function(self.address + 8, data, packets, address), scratch)
+        return Outcome(self._function(self.state_address, data, packets, address), scratch)
 
 
 def _call_for(_: Any, step: Any, data: Any, packets: Any, scratch: Any) -> Any:

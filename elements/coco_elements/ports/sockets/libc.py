@@ -41,7 +41,7 @@ def _function(name: str) -> Callable[..., int]:
 
 recv, recvmmsg, sendto, sendmmsg = map(_function, ("recv", "recvmmsg", "sendto", "sendmmsg"))
 getsockopt, ioctl, epoll_wait = map(_function, ("getsockopt", "ioctl", "epoll_wait"))
-usleep, sched_yield = map(_function, ("usleep", "sched_yield"))
+write, usleep, sched_yield = map(_function, ("write", "usleep", "sched_yield"))
 
 
 def _clock_for(_: Any, clock: Any) -> Any:
@@ -100,3 +100,5 @@ def _store_for(ordering: str) -> Callable[[Bytes, int, int], None]:
 # before a store is seen by whoever loads the stored value.
 load_atomic = cast(Callable[[Bytes, int], int], intrinsic(_load_for))
 store_release = _store_for("release")
+# It also takes effect before any later load, as two ends that wait for each other need.
+store_fenced = _store_for("seq_cst")

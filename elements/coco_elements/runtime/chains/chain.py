@@ -18,6 +18,7 @@ from coco_elements.runtime.chains.pipeline import Pipeline, buckets_of
 from coco_elements.runtime.chains.port_reader import PortReader, port_key
 from coco_elements.runtime.context import EngineContext
 from coco_elements.runtime.links.framing import Kind, Lane
+from coco_elements.runtime.links.ring_inbox import LaneEntry
 from coco_elements.runtime.links.sender import LinkCounts
 from coco_elements.runtime.scheduler import Task
 from coco_elements.sdk import Batch, Element
@@ -144,6 +145,14 @@ class Chain:
                 hop.push(self._parser.parse(batch))
         self._counts.received += count
         return True
+
+    def entry_of(self, lane: Lane) -> LaneEntry | None:
+        """Returns the hop to which `admit` would give all of a lane's packets, if there is one."""
+        for pipeline in self.pipelines:
+            hop = pipeline.hops.get((lane.backward, lane.stage))
+            if pipeline.route.epoch == lane.epoch and hop and not hop.outboxes:
+                return LaneEntry(hop, self._parser.step, self._counts)
+        return None
 
     def handle_message(self, peer: str, kind: Kind, lane: Lane, body: bytearray) -> None:
         """Handles a peer's handover message, or the traffic rate of its replica."""

@@ -113,7 +113,7 @@ class Handover:
             if old_owners <= done:
                 self._release(stage, now)
         hops = self.old.hops.values()
-        unconfirmed = any(outbox.packets for hop in hops for outbox in hop.outboxes.values())
+        unconfirmed = any(outbox.awaits_peer() for hop in hops for outbox in hop.outboxes.values())
         waiting = (
             self._to_export or self._awaited_owners or len(self._ended) < len(hops) or unconfirmed
         )

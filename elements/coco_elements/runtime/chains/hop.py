@@ -61,11 +61,20 @@ class Hop:
         self.next: Hop | None = None  # the last hop leads to a port, and has none
         self.back: Hop | None = None  # where this stage's output goes in the other direction
         self.processor: Element[Any] | Port[Any] | None = None
-        self.stage = FastStage(task, context.fast_path.progress)
+        # If another engine has the whole stage, the fast path ends here, in the link's ring. That
+        # is no work of the stage, so it is counted in a task of its own, which no report shows.
+        self._is_remote = len(stage.owners) == 1 and context.name not in stage.owners
+        self.stage = FastStage(Task() if self._is_remote else task, context.fast_path.progress)
         self._paused = False
         self.buffer = Buffer(context.limits, self._update_state)
         self.outboxes = {
-            core: Outbox(lane, Buffer(context.limits, self._update_state), task.counters, counts)
+            core: Outbox(
+                lane,
+                Buffer(context.limits, self._update_state),
+                task.counters,
+                counts,
+                self._follow_ring,
+            )
             for core in stage.owners
             if core != context.name
         }
@@ -83,12 +92,15 @@ class Hop:
 
     def set_next(self, following: "Hop") -> None:
         self.next = following
-        self.stage.set_following(following.stage)
+        if not self._is_remote:
+            self.stage.set_following(following.stage)
 
     def attach(self, processor: Element[Any] | Port[Any] | None) -> None:
         """Sets the element or port, and gives the fast path its step if all packets go to it."""
         self.processor, step, rehash = processor, None, None
-        if not self.outboxes and not self._is_plugin:
+        if self.outboxes:
+            return
+        if not self._is_plugin:
             if isinstance(processor, CompiledElement):
                 step = processor.step(self.lane.chain, self.lane.backward)
                 rehash = self._parser.rehash_step if processor.rewrites else None
@@ -109,7 +121,8 @@ class Hop:
 
     @property
     def is_open_to_the_end(self) -> bool:
-        return self.is_open and (self.next is None or self.next.is_open_to_the_end)
+        last = self._is_remote or self.next is None
+        return self.is_open and (last or (self.next is not None and self.next.is_open_to_the_end))
 
     def forward(self, batch: Batch, sender: Task) -> None:
         """Does what `push` does, or takes the batch along the fast path in the sender's turn."""
@@ -123,7 +136,8 @@ class Hop:
     def take_over(self, stages: int, batch: Batch) -> None:
         """Takes what the fast path has left of a batch, so many stages after this one."""
         hop = self._after(stages)
-        if isinstance(port := hop.processor, Port) and hop.is_open and not port.unsent:
+        port = None if hop.outboxes else hop.processor
+        if isinstance(port, Port) and hop.is_open and not port.unsent:
             # Its first frame may have been sent in part, so nothing may come between.
             hop.task.count_offered(batch)
             hop.task.count(batch)
@@ -173,6 +187,9 @@ class Hop:
         self._context.scheduler.waiting.discard(self)
         self._context.holding_hops.discard(self)
         self.stage.collect()
+        for core, outbox in self.outboxes.items():
+            if outbox.ring:
+                self._context.link(core).retire(outbox)
         return self.hold_queue.take_all() + [
             b for buffer in self.buffers for b in buffer.take_all()
         ]
@@ -272,8 +289,14 @@ class Hop:
             hop = hop.next
         return hop
 
+    def _follow_ring(self) -> None:
+        if self._is_remote:
+            ring = self.outboxes[self._owners[0]].ring
+            self.stage.set_step(ring.step if ring else None)
+            self._update_state()
+
     def _update_state(self) -> None:
-        waiting = self._paused or self.buffer.packets or self.hold_queue.packets
+        waiting = self._paused or self.buffers[-1].packets or self.hold_queue.packets
         is_open = self.stage.has_step and not waiting
         self.stage.state[0] = OPEN if is_open else FULL if self.full() else CLOSED
 

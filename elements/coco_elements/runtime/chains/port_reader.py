@@ -132,7 +132,7 @@ class PortReader:
     def collect(self) -> None:
         """Brings the port's counters up to date."""
         self._count_overflow()
-        self._source.collect(self.task.counters)
+        self.task.counters.received += self._source.collect()
         self.port.count_refused()
 
     def close(self) -> None:

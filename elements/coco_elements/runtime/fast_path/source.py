@@ -1,4 +1,4 @@
-"""A port as compiled code reads it. Each batch goes straight on into the chain's stages."""
+"""A port or a ring as compiled code reads it. Each batch goes straight on into the stages."""
 
 import time
 from typing import Annotated, Any, NamedTuple, Protocol
@@ -6,7 +6,7 @@ from typing import Annotated, Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from coco_elements.ports.base import StageCounters, read_buffers
+from coco_elements.ports.base import read_buffers
 from coco_elements.ports.sockets import libc
 from coco_elements.runtime.fast_path.stage import (
     FastStage,
@@ -63,13 +63,16 @@ def serve(address: int, data: Bytes, packets: Packets, scratch: int) -> int:
     source, batch = unpack(address, SourceState), unpack(scratch, Scratch).batch[0]
     status = source.status[0]
     batch["now"], batch["backward"] = libc.clock_ns(_MONOTONIC) / 1e9, source.backward
-    batch["part"], batch["in_python"], source.progress[0]["stages"] = 1, False, -1
+    batch["part"], batch["weight"], batch["in_python"] = 1, 1, False
+    source.progress[0]["stages"] = -1
     status["frames"] = count = call(source.receive, data, packets, scratch)
     status["backlog"], frames = batch["backlog"], part(packets, 0, count)
     if count:
-        batch["weight"], status["shed"] = 1 + status["shed"] / measure(frames)[1], 0
+        if status["shed"]:
+            batch["weight"], status["shed"] = 1 + status["shed"] / measure(frames)[1], 0
         add_batch(source.totals, frames, batch["weight"], 1)
-        call(source.count_buckets, data, frames, scratch)
+        if source.count_buckets:
+            call(source.count_buckets, data, frames, scratch)
     charge(source.totals, source.progress)
     return carry(source.first, data, frames, scratch)
 
@@ -89,9 +92,11 @@ def left_over(
 
 
 class FastSource(Packed):
-    """One port's receiving side."""
+    """The receiving side of a port or of a link's ring."""
 
-    def __init__(self, chain: str, task: Task, count_buckets: Step, progress: Progress) -> None:
+    def __init__(
+        self, chain: str, task: Task, count_buckets: Step | None, progress: Progress
+    ) -> None:
         self.chain, self._task = chain, task
         self.entry: Entry | None = None
         status = np.zeros(1, _STATUS)
@@ -105,6 +110,6 @@ class FastSource(Packed):
         self._source = self._source._replace(receive=receive, first=entry.stage, backward=backward)
         self.bind(self._source)
 
-    def collect(self, counters: StageCounters) -> None:
-        """Moves what compiled code has counted to the port's task."""
-        counters.received += collect_totals(self._source.totals, self._task)[0]
+    def collect(self) -> int:
+        """Moves what compiled code has counted to the task, and returns the packets."""
+        return collect_totals(self._source.totals, self._task)[0]

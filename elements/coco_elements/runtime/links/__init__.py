@@ -1,1 +1,1 @@
-"""The TCP connections that carry packets and handover messages between cores."""
+"""The connections and rings that carry packets and handover messages between cores."""

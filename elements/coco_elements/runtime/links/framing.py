@@ -3,12 +3,12 @@
 import hmac
 import struct
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from coco_elements.ports.sockets.offload import finish_large_frames
-from coco_elements.sdk import Batch, Packets, kernel, wide
+from coco_elements.sdk import Batch, Packets, inline, kernel, wide
 from coco_elements.sdk.batch import PACKET
 from coco_elements.sdk.headers import BUCKET_VERSION, FOLLOWS, both_ports
 from coco_elements.sdk.jit import Int64s
@@ -17,7 +17,9 @@ VERSION = 1
 # Kind, length of the lane's name, length of the body.
 HEADER = struct.Struct("<BxHI")
 _BATCH = struct.Struct("<Id")  # packets, weight
-_METADATA_WORDS = 3  # 64-bit words for each packet
+METADATA_WORDS = 3  # 64-bit words for each packet
+# How much a lane may have in flight. It covers a few milliseconds without credit from the peer.
+WINDOW_PACKETS, WINDOW_BYTES = 2048, 1 << 20
 # These lie above a frame's length. With the second, the place of its ports has `extra_segments`.
 _FOLLOWS_BIT, _LARGE_BIT = 1 << 31, 1 << 30
 _MOST_SEGMENTS = 1 << 16
@@ -36,6 +38,7 @@ class Kind(IntEnum):
     STATE = 6  # what the sender hands over of the lane's stage
     PHASE = 7  # how far the sender is with the lane's epoch
     DEMAND = 8  # how much of the lane's traffic the sender's replica gets
+    RING = 9  # the lane's packets come through shared memory, whose descriptors come with this
 
 
 class Lane(NamedTuple):
@@ -67,32 +70,41 @@ def proof(token: str, sender: str, receiver: str) -> bytes:
     return hmac.digest(token.encode(), claim.encode(), "sha256")
 
 
+@inline
+def write_record(packet: Any, large_frames: bool, metadata: Int64s, at: int) -> None:
+    """Packs the fields of a record that the receiver cannot parse from the frame."""
+    ports, bits = both_ports(packet), _FOLLOWS_BIT if packet["flags"] & FOLLOWS else 0
+    if large_frames and packet["extra_segments"]:
+        ports, bits = wide(packet["extra_segments"]), _LARGE_BIT
+    metadata[at] = packet["time"]
+    metadata[at + 1] = ports << 32 | wide(packet["mark"]) & 0xFFFFFFFF
+    metadata[at + 2] = wide(packet["missing"]) << 32 | bits | packet["length"]
+
+
+@inline
+def read_record(metadata: Int64s, at: int, packet: Any) -> None:
+    """Reverses `write_record`."""
+    packet["time"], packet["mark"] = metadata[at], metadata[at + 1]
+    ports, last = metadata[at + 1] >> 32, metadata[at + 2]
+    packet["src_port"], packet["dst_port"] = ports >> 16 & 0xFFFF, ports & 0xFFFF
+    packet["extra_segments"] = ports & _MOST_SEGMENTS - 1 if last & _LARGE_BIT else 0
+    packet["flags"], packet["payload"] = FOLLOWS if last & _FOLLOWS_BIT else 0, 0
+    packet["length"], packet["missing"] = last & _LARGE_BIT - 1, last >> 32
+
+
 @kernel
 def _write_metadata(packets: Packets, large_frames: bool, metadata: Int64s) -> None:
-    """Packs the fields of each record that the receiver cannot parse from the frame."""
     for i in range(len(packets)):
-        packet, at = packets[i], _METADATA_WORDS * i
-        ports, bits = both_ports(packet), _FOLLOWS_BIT if packet["flags"] & FOLLOWS else 0
-        if large_frames and packet["extra_segments"]:
-            ports, bits = wide(packet["extra_segments"]), _LARGE_BIT
-        metadata[at] = packet["time"]
-        metadata[at + 1] = ports << 32 | wide(packet["mark"]) & 0xFFFFFFFF
-        metadata[at + 2] = wide(packet["missing"]) << 32 | bits | packet["length"]
+        write_record(packets[i], large_frames, metadata, METADATA_WORDS * i)
 
 
 @kernel
 def _read_metadata(metadata: Int64s, packets: Packets) -> int:
-    """Reverses `_write_metadata`, and returns the total length of the frames."""
+    """Returns the total length of the frames."""
     offset = 0
     for i in range(len(packets)):
-        packet, at = packets[i], _METADATA_WORDS * i
-        packet["time"], packet["mark"] = metadata[at], metadata[at + 1]
-        ports, last = metadata[at + 1] >> 32, metadata[at + 2]
-        packet["src_port"], packet["dst_port"] = ports >> 16 & 0xFFFF, ports & 0xFFFF
-        packet["extra_segments"] = ports & _MOST_SEGMENTS - 1 if last & _LARGE_BIT else 0
-        packet["flags"], packet["payload"] = FOLLOWS if last & _FOLLOWS_BIT else 0, 0
-        packet["offset"], packet["length"] = offset, last & _LARGE_BIT - 1
-        packet["missing"], offset = last >> 32, offset + packet["length"]
+        read_record(metadata, METADATA_WORDS * i, packets[i])
+        packets[i]["offset"], offset = offset, offset + packets[i]["length"]
     return offset
 
 
@@ -110,7 +122,7 @@ def write_batch(lane: Lane, batch: Batch, large_frames: bool = True) -> list[mem
         finish_large_frames(batch.data, batch.packets)
     if not _is_packed(batch.packets):
         batch.pack()
-    metadata = np.empty(_METADATA_WORDS * len(batch), np.int64)
+    metadata = np.empty(METADATA_WORDS * len(batch), np.int64)
     _write_metadata(batch.packets, large_frames, metadata)
     start = int(batch.packets[0]["offset"])
     size = _BATCH.size + metadata.nbytes + batch.size
@@ -125,7 +137,7 @@ def read_batch(lane: Lane, body: bytearray) -> Batch:
     in a record.
     """
     count, weight = _BATCH.unpack_from(body)
-    metadata = np.frombuffer(body, np.int64, _METADATA_WORDS * count, _BATCH.size).copy()
+    metadata = np.frombuffer(body, np.int64, METADATA_WORDS * count, _BATCH.size).copy()
     data = np.frombuffer(body, np.uint8, offset=_BATCH.size + metadata.nbytes)
     packets = np.empty(count, PACKET)
     if not count or _read_metadata(metadata, packets) != len(data) or not 1 <= weight < 1e12:

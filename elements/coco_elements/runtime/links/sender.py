@@ -1,20 +1,22 @@
 """The sending end of a link. It sends batches to one peer in order, as fast as credit returns."""
 
+import contextlib
 import socket
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from coco_elements.ports.base import BATCH, StageCounters
 from coco_elements.protocol.plan import Peer
 from coco_elements.runtime.buffer import Buffer
-from coco_elements.runtime.links import framing
-from coco_elements.runtime.links.framing import Kind, Lane
+from coco_elements.runtime.links import framing, local_socket
+from coco_elements.runtime.links.framing import WINDOW_BYTES, WINDOW_PACKETS, Kind, Lane
+from coco_elements.runtime.links.ring import RingWriter
 from coco_elements.runtime.links.transport import Stream
-from coco_elements.runtime.poller import Poller
+from coco_elements.runtime.poller import EDGES, READ, Poller
 
-# How much a lane may have in flight. It covers a few milliseconds without credit from the peer.
-_WINDOW_PACKETS = 2048
-_WINDOW_BYTES = 1 << 20
+# An engine writes to this many rings at most, which take 40 MiB. Further lanes use the socket.
+MOST_RINGS = 32
 # With this many batches unconfirmed the peer is busy, and is sent only full ones.
 _MAX_PARTIAL_BATCHES = 2
 _RETRY_SECONDS = 0.05
@@ -38,15 +40,38 @@ class Outbox:
     buffer: Buffer
     counters: StageCounters
     counts: LinkCounts
+    on_ring: Callable[[], None]  # is called when `ring` has changed
+    ring: RingWriter | None = None
     unconfirmed: deque[tuple[int, int]] = field(default_factory=deque)  # packets and bytes
     packets: int = 0
     bytes: int = 0
+
+    def collect(self) -> None:
+        """Brings the counts up to date with the ring."""
+        if self.ring:
+            written, taken = self.ring.progress()
+            self.packets += written - taken
+            self.counts.in_flight += written - taken
+            self.counts.sent += taken
+
+    def awaits_peer(self) -> bool:
+        """Says whether packets are unconfirmed. If so, the engine is woken when that changes."""
+        if self.ring:
+            self.ring.ask_for_room()
+            self.collect()
+        return self.packets > 0
 
 
 class Link:
     """A connection to one peer, which reconnects by itself."""
 
-    def __init__(self, core: str, peer: str, token: str, poller: Poller) -> None:
+    def __init__(
+        self, core: str, peer: str, token: str, poller: Poller, rings: set[Outbox] | None
+    ) -> None:
+        """`rings` has the outboxes of all the engine's links that have one. None allows none."""
+        self._peer, self._all_rings = peer, rings
+        self._rings: set[Outbox] = set()
+        self._retired: set[Outbox] = set()
         self._hello = Lane("", stage=core), framing.proof(token, core, peer)
         self._poller = poller
         self._address: Peer | None = None
@@ -67,6 +92,10 @@ class Link:
         """Notes that an outbox has packets for `flush` to send."""
         self._busy[outbox.lane] = outbox
 
+    def retire(self, outbox: Outbox) -> None:
+        """Frees an outbox's ring once the peer has taken all that is in it."""
+        self._retired.add(outbox)
+
     def notify(self, kind: Kind, lane: Lane, body: bytes | bytearray = b"") -> None:
         """Sends a control message now if connected, and again after each reconnect."""
         self._notices.pop((kind, lane), None)
@@ -85,22 +114,12 @@ class Link:
             self._connect(now)
             return False
         moved = False
-        for outbox in self._busy.values():
-            while (
-                outbox.buffer.packets
-                and outbox.packets < _WINDOW_PACKETS
-                and outbox.bytes < _WINDOW_BYTES
-                and (
-                    len(outbox.unconfirmed) < _MAX_PARTIAL_BATCHES or outbox.buffer.packets >= BATCH
-                )
-            ):
-                batch = outbox.buffer.pop(_WINDOW_PACKETS)
-                stream.write(framing.write_batch(outbox.lane, batch, self._takes_large_frames))
-                outbox.unconfirmed.append((batch.wire_packets, batch.size))
-                outbox.packets += batch.wire_packets
-                outbox.bytes += batch.size
-                outbox.counts.in_flight += batch.wire_packets
-                moved = True
+        for outbox in list(self._busy.values()):
+            if stream.is_local and not outbox.ring and not outbox.unconfirmed:
+                self._open_ring(stream, outbox)
+            moved |= self._fill_ring(outbox) if outbox.ring else self._send(stream, outbox)
+        for outbox in [box for box in self._retired if not box.awaits_peer()]:
+            self._close_ring(outbox)
         stream.flush()
         return moved
 
@@ -108,8 +127,11 @@ class Link:
         if self._stream:
             self._stream.close()
         self._stream, self.connected = None, False
+        outboxes = {*self._busy.values(), *self._rings}
+        for outbox in list(self._rings):
+            self._close_ring(outbox)
         # The peer discards what it has not taken, so these are lost, and counted here alone.
-        for outbox in self._busy.values():
+        for outbox in outboxes:
             if outbox.packets:
                 outbox.counters.drops["link_lost"] += outbox.packets
                 outbox.counts.in_flight -= outbox.packets
@@ -117,23 +139,88 @@ class Link:
             outbox.packets = outbox.bytes = 0
         self._busy = {lane: box for lane, box in self._busy.items() if box.buffer.packets}
 
+    def _send(self, stream: Stream, outbox: Outbox) -> bool:
+        moved = False
+        while (
+            outbox.buffer.packets
+            and outbox.packets < WINDOW_PACKETS
+            and outbox.bytes < WINDOW_BYTES
+            and (len(outbox.unconfirmed) < _MAX_PARTIAL_BATCHES or outbox.buffer.packets >= BATCH)
+        ):
+            batch = outbox.buffer.pop(WINDOW_PACKETS)
+            stream.write(framing.write_batch(outbox.lane, batch, self._takes_large_frames))
+            outbox.unconfirmed.append((batch.wire_packets, batch.size))
+            outbox.packets += batch.wire_packets
+            outbox.bytes += batch.size
+            outbox.counts.in_flight += batch.wire_packets
+            moved = True
+        return moved
+
+    def _fill_ring(self, outbox: Outbox) -> bool:
+        assert outbox.ring
+        moved = asked = False
+        while outbox.buffer.packets:
+            if count := outbox.ring.write(outbox.buffer.first):
+                outbox.buffer.discard(count)
+                moved = True
+            elif asked:
+                return moved
+            else:  # Room may come between a write and the request, so it writes once more.
+                outbox.ring.ask_for_room()
+            asked = not count
+        del self._busy[outbox.lane]
+        return moved
+
+    def _open_ring(self, stream: Stream, outbox: Outbox) -> None:
+        rings = self._all_rings
+        if rings is None or len(rings) >= MOST_RINGS or not outbox.buffer.packets:
+            return
+        with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
+            ring = stack.enter_context(contextlib.closing(RingWriter()))
+            stream.send_fds(Kind.RING, outbox.lane, ring.fds)
+            stack.pop_all()
+            self._poller.watch(ring.room_fd, READ | EDGES, lambda _: None)
+            outbox.ring = ring
+            rings.add(outbox)
+            self._rings.add(outbox)
+            outbox.on_ring()
+
+    def _close_ring(self, outbox: Outbox) -> None:
+        assert outbox.ring
+        assert self._all_rings is not None
+        self._poller.forget(outbox.ring.room_fd)
+        outbox.ring.close()
+        outbox.collect()
+        outbox.ring = None
+        for outboxes in (self._rings, self._retired, self._all_rings):
+            outboxes.discard(outbox)
+        outbox.on_ring()
+
     def _connect(self, now: float) -> None:
         if self._stream and (self._stream.closed or now - self._attempted > _CONNECT_SECONDS):
             self.close()
         if not self._stream and self._address and now - self._attempted >= _RETRY_SECONDS:
             self._attempted = now
-            host = self._address.host
-            connection = socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET)
-            connection.setblocking(False)
-            try:
-                connection.connect_ex((host, self._address.port))
-            except OSError:
-                connection.close()
+            if not (connection := self._open_socket(self._address)):
                 return
             self._stream = Stream(connection, self._poller, self._on_message)
             self._stream.send_message(Kind.HELLO, *self._hello)
         if self._stream:
             self._stream.flush()
+
+    def _open_socket(self, address: Peer) -> socket.socket | None:
+        if self._all_rings is not None and (
+            local := local_socket.connect(self._peer, address.port)
+        ):
+            return local
+        connection = socket.socket(socket.AF_INET6 if ":" in address.host else socket.AF_INET)
+        connection.setblocking(False)
+        try:
+            connection.connect_ex((address.host, address.port))
+        except OSError:
+            connection.close()
+            return None
+        return connection
 
     def _on_message(self, kind: Kind, lane: Lane, offers: bytearray) -> None:
         if kind == Kind.WELCOME and self._stream:

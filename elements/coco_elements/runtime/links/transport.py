@@ -1,10 +1,12 @@
-"""Sends and receives messages over one TCP connection, without ever blocking."""
+"""Sends and receives messages over one TCP or Unix connection, without ever blocking."""
 
+import os
 import socket
 import struct
 from collections import deque
-from collections.abc import Callable
-from itertools import islice
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice, takewhile
+from typing import NamedTuple, cast
 
 from coco_elements.runtime.links import framing
 from coco_elements.runtime.links.framing import HEADER, Kind, Lane
@@ -15,6 +17,25 @@ _BEFORE_HELLO = 1024
 _MAX_BODY = 1 << 30
 # A peer that stops responding is disconnected after this long.
 _SILENCE_SECONDS = 10
+_MOST_FDS = 3  # with one message
+
+
+class _WithFds(NamedTuple):
+    """A short message, and copies of the file descriptors that go with it."""
+
+    data: bytes
+    fds: list[int]
+
+
+def _keep_alive(connection: socket.socket) -> None:
+    connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    for option, value in (
+        (socket.TCP_NODELAY, 1),
+        (socket.TCP_KEEPIDLE, 2),
+        (socket.TCP_KEEPINTVL, 2),
+        (socket.TCP_USER_TIMEOUT, _SILENCE_SECONDS * 1000),
+    ):
+        connection.setsockopt(socket.IPPROTO_TCP, option, value)
 
 
 class Stream:
@@ -27,20 +48,18 @@ class Stream:
         on_message: Callable[[Kind, Lane, bytearray], None],
     ) -> None:
         connection.setblocking(False)
-        connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-        for option, value in (
-            (socket.TCP_NODELAY, 1),
-            (socket.TCP_KEEPIDLE, 2),
-            (socket.TCP_KEEPINTVL, 2),
-            (socket.TCP_USER_TIMEOUT, _SILENCE_SECONDS * 1000),
-        ):
-            connection.setsockopt(socket.IPPROTO_TCP, option, value)
+        self.is_local = connection.family == socket.AF_UNIX
+        if self.is_local:
+            connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 4 << 20)
+        else:
+            _keep_alive(connection)
         self.closed = False
         self.authenticated = False  # until then, only small messages are read
         self._socket = connection
         self._poller = poller
         self._on_message = on_message
-        self._output: deque[memoryview] = deque()
+        self._output: deque[memoryview | _WithFds] = deque()
+        self._fds: deque[list[int]] = deque()  # those that have come, by message
         self._congested = False
         self._input = b""
         # A message whose body is being read straight into its final place.
@@ -58,6 +77,16 @@ class Stream:
         if body:
             self._output.append(memoryview(body))
 
+    def send_fds(self, kind: Kind, lane: Lane, fds: Sequence[int]) -> None:
+        """Queues a message with file descriptors, which the caller may close at once."""
+        self._output.append(_WithFds(framing.head(kind, lane), [os.dup(fd) for fd in fds]))
+
+    def take_fds(self) -> list[int]:
+        """Returns the descriptors of the message that is being handled, for the caller to close."""
+        if not self._fds:
+            raise ValueError("a message lacks its file descriptors")
+        return self._fds.popleft()
+
     def write(self, parts: list[memoryview]) -> None:
         self._output.extend(parts)
 
@@ -65,7 +94,7 @@ class Stream:
         """Sends as much of the queued output as the socket takes."""
         while self._output and not self._congested and not self.closed:
             try:
-                sent = self._socket.sendmsg(islice(self._output, 256))
+                self._send_some()
             except BlockingIOError:
                 self._congested = True
                 self._poller.watch(self._socket.fileno(), READ | WRITE, self._on_event)
@@ -74,16 +103,33 @@ class Stream:
                 self._read()  # Credit that came before the end still counts.
                 self.close()
                 return
-            while self._output and sent >= len(self._output[0]):
-                sent -= len(self._output.popleft())
-            if sent:
-                self._output[0] = self._output[0][sent:]
 
     def close(self) -> None:
         if not self.closed:
             self.closed = True
             self._poller.forget(self._socket.fileno())
             self._socket.close()
+            unsent = (part.fds for part in self._output if isinstance(part, _WithFds))
+            for fd in [fd for fds in (*unsent, *self._fds) for fd in fds]:
+                os.close(fd)
+            self._output.clear()
+            self._fds.clear()
+
+    def _send_some(self) -> None:
+        output = self._output
+        if isinstance(first := output[0], _WithFds):
+            socket.send_fds(self._socket, [first.data], first.fds)
+            output.popleft()
+            for fd in first.fds:
+                os.close(fd)
+            return
+        plain = takewhile(lambda part: isinstance(part, memoryview), islice(output, 256))
+        sent = self._socket.sendmsg(cast(Iterator[memoryview], plain))
+        while output and isinstance(first := output[0], memoryview):
+            if sent < len(first):
+                output[0] = first[sent:]
+                break
+            sent -= len(output.popleft())
 
     def _on_event(self, events: int) -> None:
         if events & WRITE:
@@ -117,7 +163,13 @@ class Stream:
 
     def _read_chunk(self) -> bool:
         """Reads a chunk and handles the messages in it. Says whether more input may be waiting."""
-        if not (chunk := self._socket.recv(_CHUNK)):
+        fds: list[int] = []
+        if self.is_local and self.authenticated:
+            chunk, fds, _, _ = socket.recv_fds(self._socket, _CHUNK, _MOST_FDS)
+            self._fds += [fds] if fds else []
+        else:
+            chunk = self._socket.recv(_CHUNK)
+        if not chunk:
             raise ConnectionResetError
         data, at = memoryview(self._input + chunk), 0
         while len(data) - at >= HEADER.size:
@@ -135,4 +187,4 @@ class Stream:
                 self._partial, self._filled = (Kind(kind), lane, bytearray(size)), at - start
                 self._partial[2][: self._filled] = data[start:at]
         self._input = bytes(data[at:])
-        return len(chunk) == _CHUNK
+        return len(chunk) == _CHUNK or bool(fds)
