@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 
-from coco_elements.sdk import Batch, Element
+from coco_elements.sdk import Batch, Element, Int64s
 from coco_elements.sdk.arp import UNRESOLVED, ArpEndpoint
 from coco_elements.sdk.element import C, Log
 from coco_elements.sdk.steps import Step
@@ -40,3 +40,19 @@ class CompiledElement(Element[C]):
             batch.drop_by(verdicts, step.reasons)
         if about["unresolved"]:
             batch.hold(scratch.macs[:count][verdicts == 0] == UNRESOLVED, "unresolved")
+
+    def adopt(self, chain: str, exported: bytes) -> None:
+        if self.flows is not None:
+            self.adopt_rows(chain, self.flows.rows(chain))
+        self.adopt_exported(chain, exported)
+
+    def adopt_rows(self, chain: str, rows: Int64s) -> None:
+        """Does what `adopt` must do for each flow. Flows that are copied ahead come in parts."""
+
+    def adopt_exported(self, chain: str, exported: bytes) -> None:
+        """Does the rest of `adopt`."""
+        if self._arp:
+            self._arp.adopt(chain, exported)
+
+    def export(self, chain: str, fraction: float) -> bytes:
+        return self._arp.export(chain) if self._arp else b""

@@ -5,12 +5,14 @@ Each row records its chain and its bucket, so that a handover can move it to ano
 
 import secrets
 import time
+from collections import defaultdict
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from coco_elements.configs.base import FlowConfig
+from coco_elements.protocol.plan import BUCKETS
 from coco_elements.sdk.batch import Batch, Packets
 from coco_elements.sdk.headers import HAS_ADDRESSES, flow_hash
 from coco_elements.sdk.jit import Bools, Bytes, Int32s, Int64s, inline, kernel, records, wide
@@ -56,9 +58,25 @@ class _Table(NamedTuple):
     state: Bytes
 
 
+class Changes(NamedTuple):
+    """Which rows of one chain have changed, for a handover that copies them ahead."""
+
+    marks: Bytes  # for each bucket; 0 if nobody watches it
+    rows: Bytes  # the mark of each row that has changed, or 0
+
+
 class _ChainsTable(NamedTuple):
     table: _Table
     chain: int
+    changes: Changes
+
+
+@inline
+def touch(keys: Keys, changes: Changes, row: int, now: float) -> None:
+    """Notes that a flow has seen a packet. `look_up` does this for the rows that it finds."""
+    keys[row]["seen"], mark = now, changes.marks[keys[row]["bucket"] & BUCKETS - 1]
+    if mark:
+        changes.rows[row] = mark
 
 
 @inline
@@ -118,7 +136,7 @@ def _find(table: _Table, chain: int, flow: Any, slot: int, add: bool) -> tuple[i
 @kernel
 def _look_up(state: int, data: Bytes, flows: Packets, scratch: int) -> int:
     """Fills `rows` and `sides`, and returns how many packets found the table full."""
-    (table, chain), working = unpack(state, _ChainsTable), unpack(scratch, Scratch)
+    (table, chain, changes), working = unpack(state, _ChainsTable), unpack(scratch, Scratch)
     heads, keys, _meta, states = table
     rows, sides, wanted, now = working.rows, working.sides, working.wanted, working.batch[0]["now"]
     # Until a flow's row is known, `rows` holds its slot.
@@ -135,23 +153,34 @@ def _look_up(state: int, data: Bytes, flows: Packets, scratch: int) -> int:
         if flows[i]["flags"] & HAS_ADDRESSES and wanted[i] != SKIP:
             row, side, _ = _find(table, chain, flows[i], rows[i], wanted[i] == ADD)
         if row >= 0:
-            keys[row]["seen"] = now
+            touch(keys, changes, row, now)
         elif row == TABLE_FULL:
             refused += 1 + flows[i]["extra_segments"]
         rows[i], sides[i] = row, side
     return refused
 
 
+class _Insertion(NamedTuple):
+    chain: int
+    now: float
+    overwrite: bool  # A flow that is here already keeps its row, and takes the given times.
+
+
 @kernel
-def _insert(table: _Table, chain: int, now: float, given: Keys, rows: Int32s) -> None:
-    """Adds flows from another table. A flow that is not added gets TABLE_FULL in `rows`."""
-    keys = table.keys
+def _insert(table: _Table, how: _Insertion, given: Keys, rows: Int32s) -> None:
+    """Adds flows from another table. A flow that is not taken gets TABLE_FULL in `rows`."""
+    (chain, now, overwrite), keys = how, table.keys
     for i in range(len(given)):
-        slot = _slot(table, chain, given[i])
-        row, _, added = _find(table, chain, given[i], slot, True)
-        if added:
+        rows[i] = _slot(table, chain, given[i])
+        prefetch(table.heads, rows[i])
+    for i in range(len(given)):
+        if i + AHEAD < len(given):
+            prefetch(keys, wide(table.heads[rows[i + AHEAD]]) - 1)
+        row, _, added = _find(table, chain, given[i], rows[i], True)
+        taken = added or (overwrite and row >= 0)
+        if taken:
             keys[row]["seen"], keys[row]["idle"] = now - given[i]["seen"], given[i]["idle"]
-        rows[i] = row if added else TABLE_FULL
+        rows[i] = row if taken else TABLE_FULL
 
 
 @kernel
@@ -212,9 +241,18 @@ class FlowTable:
         self._idle_seconds = config.idle_seconds
         self._chains: dict[str, int] = {}
         self._steps: dict[str, Step] = {}
+        self._changed = np.zeros(config.max_flows, np.uint8)
+        self._marks: dict[str, Bytes] = defaultdict(lambda: np.zeros(BUCKETS, np.uint8))
+        self._marks_in_use: set[int] = set()
+        self._hidden: dict[str, Bools] = defaultdict(lambda: np.zeros(BUCKETS, np.bool_))
 
     def __len__(self) -> int:
         return int(self._meta[_COUNT])
+
+    @property
+    def used(self) -> int:
+        """How many rows have ever held a flow. They are the first ones."""
+        return int(self._meta[_USED])
 
     def look_up(
         self, batch: Batch, flows: Packets | None = None, add: Bools | None = None
@@ -239,7 +277,8 @@ class FlowTable:
     def look_up_step(self, chain: str) -> Step:
         """Returns the step that does what `look_up` does, as `Scratch.wanted` tells it."""
         if chain not in self._steps:
-            self._steps[chain] = Step(_look_up, _ChainsTable(self._table, self.number(chain)))
+            state = _ChainsTable(self._table, self.number(chain), self.changes(chain))
+            self._steps[chain] = Step(_look_up, state)
         return self._steps[chain]
 
     def take(self, chain: str, buckets: Bools | None = None) -> Flows:
@@ -248,40 +287,94 @@ class FlowTable:
 
     def rows(self, chain: str, buckets: Bools | None = None) -> Int64s:
         """Returns the rows of a chain's flows: all, or those of the buckets that are true."""
-        keys = self.keys[: self._meta[_USED]]
-        chosen = keys["chain"] == self.number(chain)
-        if buckets is not None:
-            chosen &= buckets[keys["bucket"]]
-        return np.flatnonzero(chosen)
+        shown = ~self._hidden[chain]
+        return self.scan(chain, shown if buckets is None else buckets & shown, 0, self.used)
+
+    def scan(self, chain: str, buckets: Bools, start: int, stop: int) -> Int64s:
+        """Like `rows`, for a range of rows. It finds hidden flows too."""
+        return start + np.flatnonzero(
+            self._matches(chain, buckets, self.keys[: self.used][start:stop])
+        )
 
     def take_idle(self, now: float) -> dict[str, Flows]:
         """Removes the flows that have been idle too long, and returns them by chain.
 
         One call looks at only part of a large table, and the next call goes on from there.
         """
+        if self._marks_in_use:
+            return {}
         rows = np.empty(min(self._meta[_USED], _SWEEP), np.int64)
         rows = rows[: _sweep(self._table, now, self._idle_seconds, rows)]
+        for chain, hidden in self._hidden.items() if len(rows) else ():
+            if hidden.any():
+                rows = rows[~self._matches(chain, hidden, self.keys[rows])]
         numbers, names = self.keys["chain"][rows], list(self._chains)
         return {names[n - 1]: self.take_rows(rows[numbers == n]) for n in np.unique(numbers)}
 
     def put(self, chain: str, flows: Flows) -> Flows:
         """Adds flows from another table. Returns those that did not fit or were already here."""
-        rows = np.empty(len(flows.keys), np.int32)
-        number, now = self.number(chain), time.monotonic()
-        _insert(self._table, number, now, flows.keys, rows)
-        added, state = rows >= 0, flows.state.view(self._state_rows.dtype)
-        self._state_rows.put(rows[added], state if added.all() else state[added])
+        added = self._put(chain, flows, overwrite=False) >= 0
         return Flows(flows.keys[~added], flows.state[~added])
+
+    def overwrite(self, chain: str, flows: Flows) -> Int64s:
+        """Like `put`, and replaces flows that are here. Returns each flow's row or TABLE_FULL."""
+        return self._put(chain, flows, overwrite=True).astype(np.int64)
 
     def take_rows(self, rows: Int64s) -> Flows:
         """Removes and returns the flows of these rows."""
-        keys = self.keys.view(f"V{KEY.itemsize}").take(rows).view(KEY)
-        state = self._state_rows.take(rows).view(self.state.dtype)
-        keys["seen"] = time.monotonic() - keys["seen"]
+        flows = self._copy_rows(rows)
         _remove(self._table, rows)
         self._state_rows[rows] = np.zeros(1, self._state_rows.dtype)
-        return Flows(keys, state)
+        return flows
+
+    def read_rows(self, chain: str, buckets: Bools, rows: Int64s) -> Flows:
+        """Copies those of these rows that are of this chain and buckets, and clears their marks."""
+        flows = self._copy_rows(rows)
+        wanted = self._matches(chain, buckets, flows.keys)
+        self._changed[rows[wanted]] = 0
+        return flows if wanted.all() else Flows(flows.keys[wanted], flows.state[wanted])
+
+    def changes(self, chain: str) -> Changes:
+        return Changes(self._marks[chain], self._changed)
+
+    def watch(self, chain: str, buckets: Bools) -> int:
+        """Has the changed rows of these buckets marked. Returns the mark, or 0 if none is free.
+
+        No flow of the table expires until `unwatch`.
+        """
+        if mark := min(set(range(1, 256)) - self._marks_in_use, default=0):
+            self._marks_in_use.add(mark)
+            self._marks[chain][buckets] = mark
+        return mark
+
+    def changed_rows(self, mark: int) -> Int64s:
+        return np.flatnonzero(self._changed[: self.used] == mark)
+
+    def unwatch(self, chain: str, mark: int) -> None:
+        self._marks_in_use.discard(mark)
+        self._marks[chain][self._marks[chain] == mark] = 0
+        self._changed[self.changed_rows(mark)] = 0
+
+    def hidden(self, chain: str) -> Bools:
+        """The buckets whose flows are only copies. They do not expire, and `rows` omits them."""
+        return self._hidden[chain]
 
     def number(self, chain: str) -> int:
         """Returns the number that stands for a chain in `keys["chain"]`. A free row has 0."""
         return self._chains.setdefault(chain, len(self._chains) + 1)
+
+    def _matches(self, chain: str, buckets: Bools, keys: Keys) -> Bools:
+        return np.asarray((keys["chain"] == self.number(chain)) & buckets[keys["bucket"]])
+
+    def _copy_rows(self, rows: Int64s) -> Flows:
+        keys = self.keys.view(f"V{KEY.itemsize}").take(rows).view(KEY)
+        keys["seen"] = time.monotonic() - keys["seen"]
+        return Flows(keys, self._state_rows.take(rows).view(self.state.dtype))
+
+    def _put(self, chain: str, flows: Flows, overwrite: bool) -> Int32s:
+        rows = np.empty(len(flows.keys), np.int32)
+        how = _Insertion(self.number(chain), time.monotonic(), overwrite)
+        _insert(self._table, how, flows.keys, rows)
+        taken, state = rows >= 0, flows.state.view(self._state_rows.dtype)
+        self._state_rows.put(rows[taken], state if taken.all() else state[taken])
+        return rows

@@ -20,6 +20,7 @@ from coco_elements.sdk import (
     FlowTable,
     Frames,
     Int32s,
+    Int64s,
     Packets,
     frame_of,
     inline,
@@ -259,12 +260,8 @@ class LoadBalancer(CompiledElement[LoadBalancerConfig]):
         steps = self.flows.look_up_step(chain), self._arp.resolve_step(chain), quotes_step()
         return Step(_process, _Balancer(self._service, self._connections, *steps), _REASONS)
 
-    def export(self, chain: str, fraction: float) -> bytes:
-        return self._arp.export(chain)
-
-    def adopt(self, chain: str, exported: bytes) -> None:
+    def adopt_rows(self, chain: str, rows: Int64s) -> None:
         """Moves non-TCP flows off removed backends at once, since only TCP shows when it ends."""
-        rows, table = self.flows.rows(chain), self.flows
+        table = self.flows
         gone = ~np.isin(table.state["address"][rows], [b.address for b in self.config.backends])
         table.state["phase"][rows[gone & (table.keys["protocol"][rows] != TCP)]] = _ORPHANED
-        self._arp.adopt(chain, exported)

@@ -29,7 +29,7 @@ from coco_elements.sdk import (
 )
 from coco_elements.sdk.arp import KEEP, UNRESOLVED, ArpEndpoint, defer_arp, steer_arp
 from coco_elements.sdk.connections import track
-from coco_elements.sdk.flows import ADD, FIND, TABLE_FULL, Keys
+from coco_elements.sdk.flows import ADD, FIND, TABLE_FULL, Changes, Keys, touch
 from coco_elements.sdk.headers import (
     ICMP_ERROR,
     LATER_FRAGMENT,
@@ -75,6 +75,7 @@ class _Mappings(NamedTuple):
     by_port: Int32s
     keys: Keys
     states: States
+    changes: Changes
 
 
 class _Translator(NamedTuple):
@@ -220,7 +221,7 @@ def _translate_incoming(
         key, state = keys[max(row, 0)], states[max(row, 0)]
         same_port = key["dst_port"] == flow["src_port"] or flow["protocol"] not in (TCP, UDP)
         if row >= 0 and key["dst_low"] == flow["src_low"] and same_port:
-            key["seen"] = now
+            touch(keys, mappings.changes, row, now)
             state["phase"] = track(frame, flow, 1, state["phase"], key, open_seconds)
             rewrite(frame, packet, flow, DESTINATION, key["src_low"], wide(key["src_port"]))
             update_record(frame, packet)
@@ -306,12 +307,8 @@ class Nat(CompiledElement[NatConfig]):
         nat = _Translator(self._settings, self._mappings_of(chain), *steps)
         return Step(_incoming if backward else _outgoing, nat, _REASONS)
 
-    def export(self, chain: str, fraction: float) -> bytes:
-        return self._arp.export(chain)
-
-    def adopt(self, chain: str, exported: bytes) -> None:
-        _index_rows(self._mappings_of(chain), self.flows.rows(chain))
-        self._arp.adopt(chain, exported)
+    def adopt_rows(self, chain: str, rows: Int64s) -> None:
+        _index_rows(self._mappings_of(chain), rows)
 
     def _mappings_of(self, chain: str) -> _Mappings:
         if chain not in self._mappings:
@@ -321,5 +318,7 @@ class Nat(CompiledElement[NatConfig]):
                 [(first, count, low, high, secrets.randbits(62), table.number(chain))], _POOL
             )
             by_port = np.zeros(count * _PORTS, np.int32)
-            self._mappings[chain] = _Mappings(pool, by_port, table.keys, table.state)
+            self._mappings[chain] = _Mappings(
+                pool, by_port, table.keys, table.state, table.changes(chain)
+            )
         return self._mappings[chain]

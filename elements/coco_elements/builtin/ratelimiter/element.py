@@ -92,7 +92,7 @@ class RateLimiter(CompiledElement[RateLimiterConfig]):
                 given.append((backward, tokens * fraction / self._limit.depth, last))
         return json.dumps(given).encode()
 
-    def adopt(self, chain: str, exported: bytes) -> None:
+    def adopt_exported(self, chain: str, exported: bytes) -> None:
         depth = self._limit.depth
         for backward, fill, since in json.loads(exported or "[]"):
             bucket = self._bucket(chain, backward)

@@ -63,6 +63,7 @@ class Chain:
                 self._settle(now)
             else:
                 self.handover = None
+                handover.abandon()
                 for hop in handover.new.hops.values():
                     self._redirect(hop)
         if self.handover:
@@ -94,6 +95,8 @@ class Chain:
 
     def leave(self, now: float) -> None:
         """Stops serving the chain. Its counters stay."""
+        if self.handover:
+            self.handover.abandon()
         for pipeline in self.pipelines:
             for hop in pipeline.hops.values():
                 for batch in hop.take_all():
@@ -112,6 +115,11 @@ class Chain:
             return False
         before = handover.progress
         phases = {peer: self._phase_of(peer, handover.new.route) for peer in handover.peers}
+        epoch, phase = handover.new.route.epoch, handover.phase
+        if phase < Phase.SWITCHED and all(self._epoch_of(peer) == epoch for peer in handover.peers):
+            handover.copy_ahead(now)
+            if handover.phase != phase:
+                self._announce(handover.new.route, handover.phase)
         if handover.phase < Phase.SWITCHED and handover.may_switch(phases):
             handover.switch(now)
             self.active = handover.new
@@ -308,6 +316,10 @@ class Chain:
                 new.push(batch)
             else:
                 old.task.counters.drops["chain_changed"] += batch.wire_packets
+
+    def _epoch_of(self, peer: str) -> int | None:
+        """Returns the route that a peer has last told of."""
+        return self._peer_phases[peer][0] if peer in self._peer_phases else None
 
     def _phase_of(self, peer: str, route: Route) -> Phase:
         """Returns how far a peer has come in the handover to this route."""

@@ -1,6 +1,7 @@
 """Takes a chain from one route to the next without losing, repeating or reordering a packet.
 
-1. Each core builds the new pipeline beside the old, and tells the others that it is *prepared*.
+1. Each core builds the new pipeline beside the old, copies its large flow tables ahead, and tells
+   the others that it is *prepared*.
 2. When all are prepared, the ports feed the new pipeline. Its stages are paused, so packets queue.
 3. The old pipeline drains: an END message follows the last packet through it, in each direction.
 4. A stage that has drained sends its flows to their new owners, which then resume.
@@ -13,13 +14,11 @@ import logging
 from collections.abc import Callable, Mapping
 from enum import IntEnum
 
-from coco_elements.ports.base import Port
-from coco_elements.protocol.plan import ElementPlan, Stage
 from coco_elements.runtime.chains.hop import Hop
 from coco_elements.runtime.chains.pipeline import Pipeline, buckets_of
+from coco_elements.runtime.chains.state_transfer import StateTransfer
 from coco_elements.runtime.context import EngineContext
 from coco_elements.runtime.links.framing import Kind, Lane
-from coco_elements.sdk import Element, state
 
 log = logging.getLogger(__name__)
 
@@ -37,19 +36,14 @@ class Phase(IntEnum):
     SETTLED = 3  # it has sent all that it ever will for the old route
 
 
-def _can_reuse_state(old: Stage, new: Stage | None) -> bool:
-    """Whether the new stage can use the old one's state."""
-    if new is None or new.work.kind != old.work.kind:
-        return False
-    return not isinstance(old.work, ElementPlan) or old.work.type == getattr(new.work, "type", "")
-
-
 class Handover:
     """This core's part in moving one chain from the pipeline `old` to `new`."""
 
     def __init__(self, chain: str, old: Pipeline, new: Pipeline, context: EngineContext) -> None:
         self.old, self.new = old, new
-        self.phase = Phase.UNAWARE if new.errors else Phase.PREPARED
+        self._transfer = StateTransfer(chain, old, new, context)
+        self._can_run = not new.errors
+        self.phase = Phase.PREPARED if self._can_run and self._transfer.is_ready else Phase.UNAWARE
         self.peers = (old.route.cores | new.route.cores) - {context.name}
         self.held_seconds = 0.0
         self._chain, self._context = chain, context
@@ -77,19 +71,31 @@ class Handover:
     @property
     def progress(self) -> tuple[int, ...]:
         """A value that changes whenever the handover takes a step."""
-        return self.phase, len(self._ended), len(self._to_export), len(self._awaited_owners)
+        counts = len(self._ended), len(self._to_export), len(self._awaited_owners)
+        return self.phase, self._transfer.steps, *counts
 
     def handle_message(self, peer: str, kind: Kind, lane: Lane, body: bytearray) -> None:
-        """Handles a peer's END for an old hop, or its STATE for a new stage."""
+        """Handles a peer's END for an old hop, or what it sends of a new stage's state."""
         if kind == Kind.END and lane.epoch == self.old.route.epoch:
             if hop := self.old.hops.get((lane.backward, lane.stage)):
                 self._senders[hop].discard(peer)
-        elif lane.epoch == self.new.route.epoch and peer in self._awaited_owners.get(
-            lane.stage, ()
-        ):
-            self._awaited_owners[lane.stage].discard(peer)
-            if body:
-                self._import_state(lane.stage, body)
+        elif lane.epoch == self.new.route.epoch:
+            awaited = self._awaited_owners.get(lane.stage, set())
+            if kind == Kind.COPIED or (kind == Kind.COPY and peer in awaited):
+                self._transfer.handle_message(peer, kind, lane.stage, body)
+            elif kind in (Kind.STATE, Kind.REST) and peer in awaited:
+                awaited.discard(peer)
+                self._transfer.adopt(peer, lane.stage, kind, body)
+
+    def copy_ahead(self, now: float) -> None:
+        """Goes on copying flows, and is prepared once that has caught up with the traffic."""
+        self._transfer.copy_ahead(now)
+        if self.phase == Phase.UNAWARE and self._can_run and self._transfer.is_ready:
+            self.phase = Phase.PREPARED
+
+    def abandon(self) -> None:
+        """Discards what has been copied ahead."""
+        self._transfer.close()
 
     def may_switch(self, phases: Mapping[str, Phase]) -> bool:
         """Says whether all cores are prepared, or one has already switched."""
@@ -112,17 +118,20 @@ class Handover:
         for stage, old_owners in list(self._awaited_owners.items()):
             if old_owners <= done:
                 self._release(stage, now)
+        if not self._to_export and not self._awaited_owners:  # Held packets come first.
+            self._transfer.remove_some()
         hops = self.old.hops.values()
         unconfirmed = any(outbox.awaits_peer() for hop in hops for outbox in hop.outboxes.values())
         waiting = (
             self._to_export or self._awaited_owners or len(self._ended) < len(hops) or unconfirmed
         )
-        return not waiting or self._timed_out(done, now)
+        return (not waiting and self._transfer.is_finished) or self._timed_out(done, now)
 
     def finish(self, redirect: Callable[[Hop], None], now: float) -> None:
         """Takes the remaining steps without waiting. Packets still queued take the new route."""
         for stage in list(self._to_export):
             self._export_state(stage)
+        self._transfer.close()
         for stage in list(self._awaited_owners):
             self._release(stage, now)
         for hop in self.old.hops.values():
@@ -165,46 +174,16 @@ class Handover:
     def _export_state(self, name: str) -> None:
         """Sends a stage's state to its new owners, and retires the flows that nobody takes."""
         self._to_export.discard(name)
-        me, old, new = self._context.name, self.old.stages[name], self.new.stages.get(name)
-        processor = self.old.processors.get(name)
-        mine = buckets_of(old, me)
         # Without a switch the other cores expect nothing, and would not take it.
-        reachable = self.peers if self.phase >= Phase.SWITCHED else set()
-        for core in new.owners if new else ():
-            assert new
-            moving = mine & buckets_of(new, core)
-            if not moving.any() or (core != me and core not in reachable):
-                continue
-            body = bytearray()
-            if _can_reuse_state(old, new) and not (
-                core == me and processor is self.new.processors.get(name)
-            ):
-                if isinstance(processor, Port):
-                    body += processor.export()
-                elif processor:
-                    body = state.give(processor, self._chain, moving, moving.sum() / mine.sum())
-                    mine = mine & ~moving
-            lane = Lane(self._chain, self.new.route.epoch, stage=name)
-            if core == me:
-                self.handle_message(me, Kind.STATE, lane, body)
-            else:
-                self._context.link(core).notify(Kind.STATE, lane, body)
-        if isinstance(processor, Element) and processor.flows is not None:
-            stays = new is not None and processor is self.new.processors.get(name)
-            left = ~buckets_of(new, me) if new and stays else None
-            state.retire(processor, self._chain, processor.flows.take(self._chain, left))
-
-    def _import_state(self, stage: str, body: bytearray) -> None:
-        processor = self.new.processors.get(stage)
-        if isinstance(processor, Port):
-            processor.adopt(bytes(body))
-        elif processor:
-            counters = self.new.hops_into(stage)[0].task.counters
-            counters.events.update(state.receive(processor, self._chain, body))
+        reachable = self.peers if self.phase >= Phase.SWITCHED else frozenset()
+        lane = Lane(self._chain, self.new.route.epoch, stage=name)
+        for kind, body in self._transfer.export(name, reachable):
+            self.handle_message(self._context.name, kind, lane, body)
 
     def _release(self, stage: str, now: float) -> None:
         """Resumes a new stage, which no longer waits for state."""
-        del self._awaited_owners[stage]
+        for peer in self._awaited_owners.pop(stage):  # It has settled without sending its state.
+            self._transfer.adopt(peer, stage, Kind.STATE, bytearray())
         self.held_seconds = now - self._switched if self._switched else 0
         for hop in self.new.hops_into(stage):
             hop.pause(False)

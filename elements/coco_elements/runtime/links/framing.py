@@ -23,8 +23,10 @@ WINDOW_PACKETS, WINDOW_BYTES = 2048, 1 << 20
 # These lie above a frame's length. With the second, the place of its ports has `extra_segments`.
 _FOLLOWS_BIT, _LARGE_BIT = 1 << 31, 1 << 30
 _MOST_SEGMENTS = 1 << 16
-# A word in the body of WELCOME. Without it, the peer knows no `_LARGE_BIT` and needs checksums.
-LARGE_FRAMES = b"large-frames"
+# The words in the body of WELCOME. Without the first, the peer knows no `_LARGE_BIT` and needs
+# checksums. Without the second, it knows no COPY, COPIED or REST.
+LARGE_FRAMES, COPY_AHEAD = b"large-frames", b"copy-ahead"
+OFFERS = b" ".join((LARGE_FRAMES, COPY_AHEAD))
 
 
 class Kind(IntEnum):
@@ -39,6 +41,9 @@ class Kind(IntEnum):
     PHASE = 7  # how far the sender is with the lane's epoch
     DEMAND = 8  # how much of the lane's traffic the sender's replica gets
     RING = 9  # the lane's packets come through shared memory, whose descriptors come with this
+    COPY = 10  # flows of the lane's stage, ahead of a handover
+    COPIED = 11  # how many of those messages have been stored, or -1 to refuse them
+    REST = 12  # like STATE, without the flows that have been copied and have not changed since
 
 
 class Lane(NamedTuple):

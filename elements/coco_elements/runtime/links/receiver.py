@@ -86,7 +86,7 @@ class _InboundLink:
             if kind != Kind.HELLO or not hmac.compare_digest(body, expected):
                 raise PermissionError("the peer does not hold the pool's token")
             self.stream.authenticated, self._peer = True, lane.stage
-            self.stream.send_message(Kind.WELCOME, lane, framing.LARGE_FRAMES)
+            self.stream.send_message(Kind.WELCOME, lane, framing.OFFERS)
         elif kind == Kind.PACKETS:
             batch, inbox = framing.read_batch(lane, body), self._inboxes.setdefault(lane, deque())
             if inbox and inbox[0]:

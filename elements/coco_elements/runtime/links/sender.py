@@ -77,10 +77,19 @@ class Link:
         self._address: Peer | None = None
         self._stream: Stream | None = None
         self._attempted = 0.0
-        self.connected = self._takes_large_frames = False
+        self.connected = False
+        self.offers: list[bytes] = []  # what the peer can take besides version 1
+        self._connections = 0
         self._busy: dict[Lane, Outbox] = {}
         # Notices are sent again on every new connection, so that a broken one loses none of them.
         self._notices: dict[tuple[Kind, Lane], bytes | bytearray] = {}
+
+    @property
+    def connection(self) -> int:
+        """A number that is different for each connection, and 0 while there is none."""
+        return (
+            self._connections if self.connected and self._stream and not self._stream.closed else 0
+        )
 
     def set_address(self, address: Peer | None) -> None:
         """Sets where the peer is, and drops the connection if that has changed."""
@@ -100,6 +109,11 @@ class Link:
         """Sends a control message now if connected, and again after each reconnect."""
         self._notices.pop((kind, lane), None)
         self._notices[kind, lane] = body
+        if self._stream and self.connected:
+            self._stream.send_message(kind, lane, body)
+
+    def send_once(self, kind: Kind, lane: Lane, body: bytes | bytearray) -> None:
+        """Sends a control message that is lost if the connection breaks."""
         if self._stream and self.connected:
             self._stream.send_message(kind, lane, body)
 
@@ -148,7 +162,9 @@ class Link:
             and (len(outbox.unconfirmed) < _MAX_PARTIAL_BATCHES or outbox.buffer.packets >= BATCH)
         ):
             batch = outbox.buffer.pop(WINDOW_PACKETS)
-            stream.write(framing.write_batch(outbox.lane, batch, self._takes_large_frames))
+            stream.write(
+                framing.write_batch(outbox.lane, batch, framing.LARGE_FRAMES in self.offers)
+            )
             outbox.unconfirmed.append((batch.wire_packets, batch.size))
             outbox.packets += batch.wire_packets
             outbox.bytes += batch.size
@@ -225,7 +241,7 @@ class Link:
     def _on_message(self, kind: Kind, lane: Lane, offers: bytearray) -> None:
         if kind == Kind.WELCOME and self._stream:
             self.connected = True
-            self._takes_large_frames = framing.LARGE_FRAMES in offers.split()
+            self.offers, self._connections = bytes(offers).split(), self._connections + 1
             for (notice, about), body in self._notices.items():
                 self._stream.send_message(notice, about, body)
         elif kind == Kind.CREDIT and (outbox := self._busy.get(lane)) and outbox.unconfirmed:
