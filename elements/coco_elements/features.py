@@ -66,8 +66,10 @@ def _supported() -> frozenset[str]:
     return frozenset(name for kind, model in models.items() for name in names_in(kind, model))
 
 
+# An older core ignores these, and then does what it has always done for such a chain.
+OPTIONAL = frozenset({"interface.followsMtu"})
 # What this version has besides. A core lists these in its report.
-ADDED = _supported() - VERSION_1
+ADDED = _supported() - VERSION_1 - OPTIONAL
 
 
 def used_by(path: str, value: object) -> Iterator[str]:

@@ -107,6 +107,13 @@ spec:
                 maximum: 8
                 minimum: 1
                 type: integer
+              coalesceMicroseconds:
+                default: 50
+                description: How long packets may gather, above 10 kpps, at a core that has no CPU of
+                  its own.
+                maximum: 1000
+                minimum: 0
+                type: integer
               elements:
                 description: The elements in order from ingress to egress. Return traffic passes them
                   in reverse.
@@ -313,12 +320,11 @@ spec:
                         - LoadBalancer
                         type: string
                   mtu:
-                    default: 1450
-                    description: The largest IP packet sent. Larger TCP is segmented; others are fragmented
-                      or dropped.
                     maximum: 65000
                     minimum: 576
                     type: integer
+                    description: The largest IP packet sent. If omitted, an interface's own MTU, and 1450
+                      for other ports.
                   pods:
                     description: Puts pods of this namespace behind the chain. It needs the chart value
                       agent.enabled.
@@ -565,12 +571,11 @@ spec:
                         enum: *id010
                         type: string
                   mtu:
-                    default: 1450
-                    description: The largest IP packet sent. Larger TCP is segmented; others are fragmented
-                      or dropped.
                     maximum: 65000
                     minimum: 576
                     type: integer
+                    description: The largest IP packet sent. If omitted, an interface's own MTU, and 1450
+                      for other ports.
               image:
                 maxLength: 512
                 type: string
@@ -741,6 +746,23 @@ spec:
                       type: string
                 type: array
                 description: One entry for each replica.
+              interfaces:
+                items:
+                  description: How an interface port exchanges frames with the kernel.
+                  required:
+                  - name
+                  - mode
+                  type: object
+                  properties:
+                    name:
+                      description: The interface's name.
+                      type: string
+                    mode:
+                      description: PacketRing, for a packet socket with a ring that is shared with the
+                        kernel.
+                      type: string
+                type: array
+                description: One entry for each interface port that is open.
               pods:
                 description: The pods of a chain that has a pods port.
                 required:

@@ -86,6 +86,11 @@ class Port(ABC, Generic[P]):
         """How many frames it has received and not yet returned from `receive`."""
         return 0
 
+    @property
+    def fill(self) -> float:
+        """How full the queue is that `receive` takes from, if the port can tell."""
+        return 0
+
     def expire(self, now: float) -> None:
         """Drops the frames that it has held for too long. It is called once a second."""
 

@@ -161,6 +161,10 @@ class GeneratorPort(Port[GeneratorPlan]):
         )
         self.receive_step = None if self._replayed else self._generate
 
+    @property
+    def fill(self) -> float:
+        return min(1, self._due / _BACKLOG)
+
     def tick(self, now: float) -> float | None:
         while self._changes and self._changes[0][0] <= time.time():
             self._pps = self._changes.pop(0)[1] * self._fraction

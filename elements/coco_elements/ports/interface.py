@@ -88,4 +88,4 @@ class InterfacePort(SocketPort[InterfacePlan, PacketSocket]):
     def _follow_mtu(self) -> None:
         own = self.socket.mtu() or self.plan.mtu
         self._accept.set_mtu(own)
-        self.send_step.settings["mtu"] = self.plan.mtu
+        self.send_step.settings["mtu"] = own if self.plan.follows_mtu else self.plan.mtu

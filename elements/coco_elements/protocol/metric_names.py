@@ -6,7 +6,8 @@ UPTIME = "core_uptime_seconds"
 
 # The report's field, the metric's name (a counter's ends in _total), and its help.
 CORE = (
-    ("cpu_seconds", "core_cpu_seconds_total", "CPU time of the core's process."),
+    ("cpu_seconds", "core_cpu_seconds_total", "CPU time of the core's process, without polling."),
+    ("polling_seconds", "core_polling_seconds_total", "CPU time spent on polling for packets."),
     ("scheduler_seconds", "scheduler_cpu_seconds_total", "CPU time spent on dividing the core."),
     ("idle_seconds", "core_idle_seconds_total", "Time that the core waited for work."),
     ("records_lost", "records_lost_total", "Flow and alert records that could not be written."),
@@ -22,6 +23,8 @@ CHAIN = (
 STAGE = (
     ("packets", "element_packets_total", "Packets that an element or port handled."),
     ("bytes", "element_bytes_total", "Bytes that an element or port handled."),
+    ("frames", "element_frames_total", "Its packets, with a large TCP frame counted once."),
+    ("batches", "element_batches_total", "Batches that an element or port handled."),
     ("offered_packets", "element_offered_packets_total", "Packets that arrived or were shed."),
     ("offered_bytes", "element_offered_bytes_total", "Bytes that arrived or were shed."),
     ("cpu_seconds", "element_cpu_seconds_total", "CPU time of an element or port."),

@@ -21,6 +21,7 @@ MOST_CPUS, PORTS_PER_ENGINE = 8, 2
 # Carries the leader's term. A core refuses a request with a lower term than it has already seen.
 TERM_HEADER = "Coco-Term"
 VXLAN_PORT, GPE_PORT = 4789, 4790
+DEFAULT_MTU = 1450  # which leaves room for VXLAN on a network of 1500
 MOST_PODS = 4096  # attached to one chain
 COALESCE_MICROSECONDS, MOST_COALESCE_MICROSECONDS = 50, 1000
 # A core polls if this variable is 1 and it finds that each of its engines has a CPU of its own.
@@ -70,7 +71,7 @@ class TunnelPlan(Wire):
     remote: str | None = None
     remote_port: int = Field(default=VXLAN_PORT, ge=1, le=65535)
     allowed_sources: tuple[IPvAnyNetwork, ...] | None = None
-    mtu: int = Field(default=1450, ge=576, le=65000)
+    mtu: int = Field(default=DEFAULT_MTU, ge=576, le=65000)
 
 
 class VxlanPlan(TunnelPlan):
@@ -89,7 +90,7 @@ class PodsPlan(Wire):
 
     kind: Literal["pods"] = "pods"
     listen_port: int = Field(default=0, ge=0, le=65535)
-    mtu: int = Field(default=1450, ge=576, le=65000)
+    mtu: int = Field(default=DEFAULT_MTU, ge=576, le=65000)
     gateway: bool = False  # the chain's egress is another kind of port
     next_hop: IPv4Address | None = None  # on that port's network
 
@@ -97,7 +98,9 @@ class PodsPlan(Wire):
 class InterfacePlan(Wire):
     kind: Literal["interface"] = "interface"
     name: str
-    mtu: int = Field(default=1450, ge=576, le=65000)
+    mtu: int = Field(default=DEFAULT_MTU, ge=576, le=65000)
+    # The interface's own MTU applies. An older core ignores this, and goes by `mtu`.
+    follows_mtu: bool = Field(default=False, exclude_if=lambda follows: not follows)
 
 
 class GeneratorPlan(Wire):

@@ -13,6 +13,11 @@ BINS_PER_OCTAVE = 16
 # A stage's error starts with the first of these when its config is refused, and with the second
 # when the element has raised an exception while processing packets.
 BAD_CONFIG, RAISED = "invalid config: ", "raised "
+# A buffer counts as overflowing if it will be this full within this time, at its present growth.
+# Scaling out takes about half as long.
+OVERFLOW_FILL, OVERFLOW_SECONDS = 0.95, 2.0
+# How long a core holds a request for its next overload before it answers anyway.
+OVERLOAD_WAIT_SECONDS = 10.0
 
 
 class StageReport(Wire):
@@ -44,6 +49,7 @@ class ChainReport(Wire):
     epoch: int | None = None  # of the route that new packets take; None once the chain has left
     settled: bool = True  # no handover is under way
     held_seconds: float = 0  # how long the last handover held packets here
+    settled_at: float = 0  # when that handover ended here, in seconds since 1970
     packets_in: int = 0
     packets_out: int = 0
     link_in: int = 0
@@ -56,6 +62,13 @@ class ChainReport(Wire):
     @property
     def drops(self) -> Counter[str]:
         return sum((Counter(stage.drops) for stage in self.stages.values()), Counter())
+
+
+class Overload(Wire):
+    """A core's prediction, from the last 40 ms or so, that a buffer will overflow."""
+
+    # By chain and stage, the frames a second that arrive at the stages that have a queue.
+    offered: dict[str, dict[str, float]] = {}
 
 
 class CoreReport(Wire):
@@ -77,3 +90,5 @@ class CoreReport(Wire):
     chains: dict[str, ChainReport] = {}
     kernels_compiled: int = 0  # at start, because the cache lacked them
     records_lost: int = 0
+    overloads: int | None = None  # how many it has predicted; None from a core that predicts none
+    overload: Overload | None = None  # the last one, while it is fresh

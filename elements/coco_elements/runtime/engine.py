@@ -27,6 +27,7 @@ from coco_elements.runtime.context import EngineContext, EngineOptions
 from coco_elements.runtime.links.framing import Kind, Lane
 from coco_elements.runtime.links.receiver import Listener
 from coco_elements.runtime.links.ring_inbox import LaneEntry
+from coco_elements.runtime.overload import OverloadPredictor
 from coco_elements.runtime.poller import READ
 from coco_elements.runtime.throttle import Throttle
 from coco_elements.sdk import Batch, Element, jit
@@ -43,7 +44,10 @@ _OPERATOR_SECONDS = 10.0
 
 
 class Engine:
-    """Carries out a plan on one thread. Other threads use only `call`, `stop` and `needed_at`."""
+    """Carries out a plan on one thread.
+
+    Other threads use only `call`, `stop`, `needed_at` and `overloads`.
+    """
 
     def __init__(
         self,
@@ -57,6 +61,7 @@ class Engine:
         self.context = EngineContext(name, address, token, options)
         self._throttle = Throttle(options.capacity)
         self.records = records
+        self.overloads = OverloadPredictor()
         self.plan: CorePlan | None = None
         self.needed_at = -math.inf  # when the operator last sent a request
         self._pods_digest: str | None = None
@@ -106,6 +111,11 @@ class Engine:
             if busy := self._listener.deliver(now):
                 context.fast_path.note_traffic(now)
             busy |= context.scheduler.run(now)
+            # A handover holds packets and then works them off, which is no overload.
+            if context.scheduler.behind and not self._in_handover:
+                self.overloads.observe(now, context.scheduler.waiting)
+            else:
+                self.overloads.reset()
             if context.holding_hops:
                 for hop in list(context.holding_hops):
                     hop.check_hold_queue(now)
@@ -179,6 +189,8 @@ class Engine:
             chains={name: chain.report() for name, chain in self._chains.items()},
             kernels_compiled=jit.compiled_count(),
             records_lost=self.records.lost,
+            overloads=self.overloads.count,
+            overload=self.overloads.latest(time.monotonic()),
         )
 
     def admit(self, lane: Lane, batch: Batch, waited: float) -> bool:

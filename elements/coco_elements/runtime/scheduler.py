@@ -103,6 +103,14 @@ class Job(Protocol):
     def path(self) -> object:
         """A value that is equal for all jobs of one chain and direction."""
 
+    @property
+    def stage_name(self) -> tuple[str, str]:
+        """The names of its chain and its stage."""
+
+    @property
+    def fill(self) -> float:
+        """How full its queue is, from 0 to 1."""
+
     def runnable(self) -> bool:
         """Says whether the job can run, which it cannot while the next buffer is full."""
 

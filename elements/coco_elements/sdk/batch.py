@@ -11,7 +11,7 @@ from typing import Annotated, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from coco_elements.sdk.jit import Bools, Bytes, inline, kernel, records, wide
+from coco_elements.sdk.jit import Bools, Bytes, Int32s, inline, kernel, records, wide
 from coco_elements.sdk.octets import copy
 
 PACKET = np.dtype(
@@ -38,26 +38,35 @@ PACKET = np.dtype(
         ("src_port", "i4"),
         ("dst_port", "i4"),
         ("bucket", "i4"),
-        # Above 0 for a large TCP frame that its sender left to a network card to split: how many
-        # more packets than one the wire carries for it. Its TCP checksum is not valid.
-        ("extra_segments", "i4"),
     ],
     align=True,
 )
 Packets = Annotated[NDArray[Any], records(PACKET)]
+# A packet's flags have its `extra_segments` from this bit on.
+SEGMENTS_SHIFT = 16
+
+
+@inline
+def extra_segments(packet: Any) -> int:
+    """Returns how many more packets than one the wire carries for a frame.
+
+    That is above 0 for a large TCP frame that its sender left to a network card to split. The TCP
+    checksum of such a frame is not valid.
+    """
+    return wide(packet["flags"]) >> SEGMENTS_SHIFT
 
 
 @inline
 def describe(packet: Any, offset: int, length: int, now: int) -> None:
     """Fills in the record of a new frame, except for the fields that the parser sets."""
     packet["offset"], packet["length"], packet["time"] = offset, length, now
-    packet["missing"] = packet["mark"] = packet["flags"] = packet["extra_segments"] = 0
+    packet["missing"] = packet["mark"] = packet["flags"] = 0
 
 
 @inline
 def wire_length(packet: Any) -> int:
     """Returns the bytes that the wire carries for a frame. Each segment repeats the headers."""
-    return wide(packet["length"]) + wide(packet["extra_segments"]) * wide(packet["payload"])
+    return wide(packet["length"]) + extra_segments(packet) * wide(packet["payload"])
 
 
 @kernel
@@ -66,7 +75,7 @@ def measure(packets: Packets) -> tuple[int, int, int]:
     size = extra = wire_bytes = 0
     for i in range(len(packets)):
         size += packets[i]["length"]
-        extra += packets[i]["extra_segments"]
+        extra += extra_segments(packets[i])
         wire_bytes += wire_length(packets[i])
     return size, len(packets) + extra, wire_bytes
 
@@ -187,6 +196,10 @@ class Batch:
     def has_large_frames(self) -> bool:
         return self.wire_packets > len(self.packets)
 
+    def segments(self) -> Int32s:
+        """Returns how many packets the wire carries for each frame."""
+        return np.asarray((self.packets["flags"] >> SEGMENTS_SHIFT) + 1)
+
     def frames(self) -> Iterator[bytes]:
         """Yields a copy of each frame's bytes."""
         for offset, length in self.packets[["offset", "length"]].tolist():
@@ -205,7 +218,7 @@ class Batch:
         """
         if len(verdicts) != len(self):
             raise ValueError(f"the mask has {len(verdicts)} items for {len(self)} packets")
-        segments = self.packets["extra_segments"] + 1 if self.has_large_frames else None
+        segments = self.segments() if self.has_large_frames else None
         counts = np.bincount(verdicts, segments, len(reasons) + 1)[1:].astype(int).tolist()
         drops = {reason: count for reason, count in zip(reasons, counts, strict=True) if count}
         if self._remove(verdicts != 0):

@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from coco_elements.configs.base import FlowConfig
 from coco_elements.protocol.plan import BUCKETS
-from coco_elements.sdk.batch import Batch, Packets
+from coco_elements.sdk.batch import Batch, Packets, extra_segments
 from coco_elements.sdk.headers import HAS_ADDRESSES, flow_hash
 from coco_elements.sdk.jit import Bools, Bytes, Int32s, Int64s, inline, kernel, records, wide
 from coco_elements.sdk.octets import AHEAD, prefetch
@@ -155,7 +155,7 @@ def _look_up(state: int, data: Bytes, flows: Packets, scratch: int) -> int:
         if row >= 0:
             touch(keys, changes, row, now)
         elif row == TABLE_FULL:
-            refused += 1 + flows[i]["extra_segments"]
+            refused += 1 + extra_segments(flows[i])
         rows[i], sides[i] = row, side
     return refused
 

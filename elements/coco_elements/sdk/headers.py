@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coco_elements.protocol.plan import BUCKETS, PodsPlan
-from coco_elements.sdk.batch import Batch, Packets, measure
+from coco_elements.sdk.batch import SEGMENTS_SHIFT, Batch, Packets, extra_segments, measure
 from coco_elements.sdk.jit import Bytes, Int64s, inline, kernel, slicer, wide
 from coco_elements.sdk.octets import AHEAD, get16, get32, get48, get64, mix, part, prefetch
 from coco_elements.sdk.steps import Scratch, Step, StepAddress, call, unpack
@@ -264,8 +264,10 @@ def _parse_headers(data: Bytes, packets: Packets, firsts: Int64s, quoted: Packet
         packet = packets[i]
         frame = frame_of(data, packet)
         fetch_ahead(data, packets, i)
+        segments = extra_segments(packet) << SEGMENTS_SHIFT
         if _is_plain(frame):
             _read_plain(frame, packet)
+            packet["flags"] |= segments
             packet["bucket"] = flow_hash(packet, BUCKET_VERSION) & BUCKETS - 1
             continue
         at, ethertype = 12, 0x8100
@@ -286,6 +288,7 @@ def _parse_headers(data: Bytes, packets: Packets, firsts: Int64s, quoted: Packet
             _ip(frame[: packet["end"]], packet["payload"], version, flow)
         packet["bucket"] = flow_hash(flow, BUCKET_VERSION) & BUCKETS - 1
         flags |= packet["flags"]
+        packet["flags"] |= segments
     return flags
 
 

@@ -23,7 +23,7 @@ from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from coco_elements.sdk._groups import Packed, unpack
-from coco_elements.sdk.batch import PACKET, Batch, Packets
+from coco_elements.sdk.batch import PACKET, Batch, Packets, extra_segments
 from coco_elements.sdk.jit import Bytes, Int32s, Int64s, entry_address, inline, records
 
 __all__ = [
@@ -178,7 +178,7 @@ def remove_dropped(packets: Packets, verdicts: Bytes, drops: Int64s) -> int:
     kept = 0
     for i in range(len(packets)):
         if verdicts[i]:
-            drops[verdicts[i] - 1] += 1 + packets[i]["extra_segments"]
+            drops[verdicts[i] - 1] += 1 + extra_segments(packets[i])
         else:
             packets[kept] = packets[i]
             kept += 1

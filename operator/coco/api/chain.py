@@ -7,7 +7,13 @@ from pydantic import Field
 from coco.api.pods import Pods
 from coco.api.schema import Label, LabelKey, LabelValue, Metadata, Model, Name, Network, Rule, Text
 from coco.api.units import Rate
-from coco_elements.protocol.plan import GPE_PORT, MOST_CPUS, VXLAN_PORT
+from coco_elements.protocol.plan import (
+    COALESCE_MICROSECONDS,
+    GPE_PORT,
+    MOST_COALESCE_MICROSECONDS,
+    MOST_CPUS,
+    VXLAN_PORT,
+)
 
 # The limit for one namespace. Each chain takes two UDP ports, from 20000 up to where Linux's
 # ephemeral ports begin.
@@ -105,8 +111,8 @@ class Port(Model):
     generator: Generator | None = None
     sink: Sink | None = None
     service: Service | None = None
-    mtu: int = Field(default=1450, ge=576, le=65000)
-    """The largest IP packet sent. Larger TCP is segmented; others are fragmented or dropped."""
+    mtu: int | None = Field(default=None, ge=576, le=65000)
+    """The largest IP packet sent. If omitted, an interface's own MTU, and 1450 for other ports."""
 
     rules: ClassVar[tuple[Rule, ...]] = (
         Rule(
@@ -192,6 +198,10 @@ class ChainSpec(Model):
     """Exclusive core pods are Guaranteed, so a static CPU manager pins them. Shared are not."""
     cpus_per_core: int = Field(default=1, ge=1, le=MOST_CPUS)
     """The CPUs of each Exclusive core pod. Nodes with full-pcpus-only need whole physical cores."""
+    coalesce_microseconds: int = Field(
+        default=COALESCE_MICROSECONDS, ge=0, le=MOST_COALESCE_MICROSECONDS
+    )
+    """How long packets may gather, above 10 kpps, at a core that has no CPU of its own."""
     elements: list[Element] = Field(min_length=1, max_length=64)
     """The elements in order from ingress to egress. Return traffic passes them in reverse."""
     ingress: Ingress = Ingress()

@@ -69,6 +69,15 @@ class Replica(_Status):
     """The CPU that the replica may use while others on the core have work, in millicores."""
 
 
+class InterfaceStatus(_Status):
+    """How an interface port exchanges frames with the kernel."""
+
+    name: str
+    """The interface's name."""
+    mode: str
+    """PacketRing, for a packet socket with a ring that is shared with the kernel."""
+
+
 class PodCounts(_Status):
     """The pods of a chain that has a pods port."""
 
@@ -95,6 +104,8 @@ class ChainStatus(_Status):
     egress: Endpoint | None = None
     elements: list[Replica] | None = None
     """One entry for each replica."""
+    interfaces: list[InterfaceStatus] | None = None
+    """One entry for each interface port that is open."""
     pods: PodCounts | None = None
     attached_pods: list[str] | None = None
     """The names of the attached pods."""

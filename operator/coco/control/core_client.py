@@ -12,13 +12,15 @@ from pydantic import ValidationError
 from coco.control.backend import Backend, CoreState
 from coco.control.layout import Layout
 from coco_elements.protocol.plan import TERM_HEADER, AttachedPod, CorePlan, Peer, Push, pods_digest
-from coco_elements.protocol.report import CoreReport
+from coco_elements.protocol.report import OVERLOAD_WAIT_SECONDS, CoreReport
 
 _POLL = aiohttp.ClientTimeout(total=2)
 # A core builds its elements' tables before it answers.
 _PUSH = aiohttp.ClientTimeout(total=30, sock_connect=2)
+_OVERLOAD = aiohttp.ClientTimeout(total=OVERLOAD_WAIT_SECONDS + 2)
 # One late answer from a busy core is no reason to call its chains broken.
 _GRACE_SECONDS = 3
+_LEAST_WAKE_SECONDS = 0.1
 PodsByChain = Mapping[str, tuple[AttachedPod, ...]]
 
 
@@ -62,6 +64,19 @@ class CoreClient:
         """Tells the core that no handover is to come, so that it does not linger after SIGTERM."""
         with contextlib.suppress(CoreError):
             await self._ask("POST", "/leave", None, _POLL)
+
+    async def await_overload(self, known: int) -> bool:
+        """Waits a while for the core to predict more overloads than these. Says whether it did."""
+        headers = self._headers | {TERM_HEADER: str(self._term())}
+        with contextlib.suppress(aiohttp.ClientError, TimeoutError, ValueError):
+            async with self._session.get(
+                f"{self._url}/overload?after={known}",
+                headers=headers,
+                timeout=_OVERLOAD,
+                allow_redirects=False,
+            ) as response:
+                return response.status == 200 and int(await response.content.read(20)) > known
+        return False
 
     async def _ask(
         self, method: str, path: str, body: str | None, limit: aiohttp.ClientTimeout
@@ -114,6 +129,10 @@ class CoreClients:
     def __init__(self, session: aiohttp.ClientSession, backend: Backend) -> None:
         self.reports: dict[str, CoreReport] = {}
         self.clients: dict[str, CoreClient] = {}
+        # It is set when a core predicts an overload, which calls for a pass at once.
+        self.overloaded = asyncio.Event()
+        self._watches: dict[str, asyncio.Task[None]] = {}
+        self._woken_at = 0.0
         self._session, self._backend = session, backend
         self._errors: dict[str, str] = {}
         self._answered: dict[str, tuple[float, Peer]] = {}  # when, and at which address
@@ -133,7 +152,9 @@ class CoreClients:
         self._answered = {n: a for n, a in self._answered.items() if a[1] == addresses.get(n)}
         self.reports = {name: r for name, r in self.reports.items() if name in self._answered}
         self._pushed = {name: p for name, p in self._pushed.items() if name in self._answered}
+        self.overloaded.clear()
         await asyncio.gather(*(self._poll(name, at) for name, at in addresses.items()))
+        self._watch_overloads()
         return Answers(dict(self.reports), dict(self._errors))
 
     async def push(
@@ -152,6 +173,21 @@ class CoreClients:
         """Tells the cores that are no longer in the layout that they may stop."""
         gone = {name: self.clients.pop(name) for name in self.clients.keys() - layout.pools.keys()}
         await asyncio.gather(*(core.leave() for name, core in gone.items() if name in self.reports))
+
+    def _watch_overloads(self) -> None:
+        """Keeps one request waiting at each core. It ends by itself if no pass follows."""
+        self._watches = {name: task for name, task in self._watches.items() if not task.done()}
+        for name, report in self.reports.items():
+            if report.overloads is not None and report.chains and name not in self._watches:
+                watch = self._watch(self.clients[name], report.overloads)
+                self._watches[name] = asyncio.create_task(watch)
+
+    async def _watch(self, core: CoreClient, known: int) -> None:
+        if not self._session.closed and await core.await_overload(known):
+            # A core cannot make the loop run more often than this, whatever it answers.
+            await asyncio.sleep(self._woken_at + _LEAST_WAKE_SECONDS - time.monotonic())
+            self._woken_at = time.monotonic()
+            self.overloaded.set()
 
     def _lacks(self, plan: CorePlan) -> bool:
         running = self.reports[plan.core].plan

@@ -1,7 +1,8 @@
 """The control loop of one namespace. Each pass observes, decides, acts and reports."""
 
+import asyncio
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import aiohttp
@@ -22,6 +23,16 @@ _IDLE_SECONDS = 1.0
 _BUSY_SECONDS = 0.1
 # A change that gets no further for this long waits for something slow, such as a new node.
 _STILL_BUSY_SECONDS = 15.0
+
+
+async def sleep_until(events: Iterable[asyncio.Event], seconds: float) -> None:
+    """Sleeps for so many seconds, or until one of the events is set."""
+    waits = [asyncio.create_task(event.wait()) for event in events]
+    try:
+        await asyncio.wait(waits, timeout=max(0, seconds), return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        for wait in waits:
+            wait.cancel()
 
 
 class Loop:

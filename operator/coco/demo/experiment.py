@@ -1,6 +1,5 @@
 """Runs one trial: warms the chain up, steps its load up, and lets one policy respond."""
 
-import asyncio
 import time
 from collections import Counter
 from collections.abc import Callable
@@ -57,6 +56,7 @@ class _RunningTrial:
         self._samples: list[Sample] = []
         self._decisions: list[tuple[float, Event]] = []
         self._arrived: Counter[int] = Counter()
+        self._rerouted_at: float | None = None  # when the first move had ended on all cores
         self._pps: float = START_PPS
         self._profiles = chain.BUILT_IN
         self._warm: Calibration | None = None  # from the end of the warm-up
@@ -90,6 +90,7 @@ class _RunningTrial:
         return Trial(
             samples=[sample for sample in samples if sample.seconds > -BEFORE_SECONDS],
             decisions=[(seconds - step, decision) for seconds, decision in self._decisions],
+            rerouted=self._rerouted_at and self._rerouted_at - step,
             cores=cores,
             packets=totals.packets_in,
             lost=totals.packets_in - totals.packets_out,
@@ -153,7 +154,7 @@ class _RunningTrial:
             began = time.time()
             pause = await self._run.step()
             self._take_sample(began)
-            await asyncio.sleep(began + min(pause, _POLL_SECONDS) - time.time())
+            await self._run.sleep(began + min(pause, _POLL_SECONDS) - time.time())
             if time.time() >= end:
                 return
 
@@ -188,6 +189,8 @@ class _RunningTrial:
             moved=bool(self._decisions) and self._settled,
         )
         self._samples.append(sample)
+        if sample.moved and not self._rerouted_at:
+            self._rerouted_at = max(c.settled_at for c in chains)
         self._show(f"sending {self._pps / 1e3:.0f} kpps, {sample.queued:,} packets queued")
 
     def _reordered(self) -> int:

@@ -35,6 +35,7 @@ class Trial(NamedTuple):
     reordered: int
     base_pps: float  # the rate just before the step
     slowdown: float  # how much longer a packet took the analyzer at the step than in calibration
+    rerouted: float | None = None  # when all cores had taken the route of the first move
 
     def latency(self, start: float, end: float) -> float | None:
         """The median, in microseconds, of the packets that arrived between these times."""

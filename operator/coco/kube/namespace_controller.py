@@ -1,14 +1,13 @@
 """Runs one namespace's control loop, until no chain or managed object is left there."""
 
 import asyncio
-import contextlib
 import logging
 import time
 
 import aiohttp
 
 from coco.api.status import Problem
-from coco.control.loop import Loop
+from coco.control.loop import Loop, sleep_until
 from coco.control.report.chain_status import stalled_status
 from coco.control.settings import Settings
 from coco.kube import metrics
@@ -80,10 +79,11 @@ class NamespaceController:
                 continue
             if self._backend.empty and not self.changed.is_set():
                 return
-            with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self.changed.wait(), pause)
+            overloaded = self._loop.cores.overloaded
+            await sleep_until([self.changed, overloaded], pause)
+            if self.changed.is_set():
                 settle = _SETTLE_SECONDS if self._resources_changed else _POD_SETTLE_SECONDS
-                await asyncio.sleep(min(pause, settle))
+                await sleep_until([overloaded], min(pause, settle))
 
     async def _step(self) -> float:
         try:

@@ -31,6 +31,11 @@ class CpuAllocator:
         self.used[cpu] += 1
         return cpu
 
+    @property
+    def has_spare(self) -> bool:
+        """Whether a CPU is left for everything else, so that the cores may poll."""
+        return 0 in self.used.values()
+
 
 class LocalBackend:
     def __init__(
@@ -75,15 +80,17 @@ class LocalBackend:
         self, layout: Layout, plans: Mapping[str, CorePlan], sizes: Mapping[str, PodSize]
     ) -> dict[str, Problem]:
         """Starts the missing cores. Sizes are ignored, since setting a CFS quota needs root."""
-        for name in map(pod_of, plans):
-            if name not in self.processes:
-                pool = layout.pools[name]
-                cpus = [
-                    self.cpus.take() for _ in range(pool.cpus * (pool.cpu_policy == "Exclusive"))
-                ]
-                self.processes[name] = await CoreProcess.start(
-                    name, self.token(pool), cpus, self._address, self._records
-                )
+        missing = [name for name in dict.fromkeys(map(pod_of, plans)) if name not in self.processes]
+        pinned = {
+            name: [self.cpus.take() for _ in range(layout.pools[name].cpus)]
+            for name in missing
+            if layout.pools[name].cpu_policy == "Exclusive"
+        }
+        for name in missing:
+            token, poll = self.token(layout.pools[name]), name in pinned and self.cpus.has_spare
+            self.processes[name] = await CoreProcess.start(
+                name, token, pinned.get(name, ()), self._address, self._records, poll=poll
+            )
         return {}
 
     async def expose(

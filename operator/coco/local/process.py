@@ -41,11 +41,13 @@ class CoreProcess:
         address: str = LOOPBACK,
         records: Path | None = None,
         capacity: float = 1,
+        poll: bool = False,
     ) -> "CoreProcess":
         """Starts an engine pinned to each CPU, or one unpinned engine if no CPU is given."""
         arguments = ["--child", "--name", name, "--control-port=0", "--link-port=0"]
         arguments += [f"--capacity={capacity}", f"--engines={len(cpus) or 1}"]
         arguments += ["--port-address", address, *(["--records", str(records)] if records else [])]
+        arguments += ["--poll"] if poll else []
         process = await asyncio.create_subprocess_exec(
             *RUNTIME,
             *arguments,

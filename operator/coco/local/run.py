@@ -12,7 +12,7 @@ import aiohttp
 
 from coco.api.status import ChainStatus
 from coco.control.core_client import CoreError
-from coco.control.loop import Loop
+from coco.control.loop import Loop, sleep_until
 from coco.control.report.chain_status import ELEMENT_FAILED
 from coco.control.settings import Settings
 from coco.local.backend import CpuAllocator, LocalBackend
@@ -84,6 +84,10 @@ class Run:
                     raise RunError(f"chain {self.display_name(namespace, name)}: {ready.message}")
         return pause
 
+    async def sleep(self, seconds: float, *events: asyncio.Event) -> None:
+        """Sleeps until the next pass: for so long, or until an event or an overload comes."""
+        await sleep_until([*events, *(x.cores.overloaded for x in self.loops.values())], seconds)
+
     def new_events(self) -> Iterator[str]:
         """Yields the messages since the last call that would be Events in a cluster."""
         for backend in self._backends:
@@ -153,7 +157,11 @@ async def running(
 ) -> AsyncIterator[Run]:
     """Runs the requests, which are keyed by namespace and name. All cores stop with the block."""
     loops, backends, cpus = {}, [], CpuAllocator()
-    async with aiohttp.ClientSession() as session, contextlib.AsyncExitStack() as stack:
+    # Each core has a request waiting, so the number of connections has no limit.
+    async with (
+        aiohttp.ClientSession(connector=aiohttp.TCPConnector(limit=0)) as session,
+        contextlib.AsyncExitStack() as stack,
+    ):
         count = 2 * sum(map(len, requests.values()))  # an ingress and an egress for each chain
         try:
             ports = stack.enter_context(reserve(address, count, settings.listen_ports))[::2]

@@ -8,6 +8,7 @@ from coco.api.schema import LABEL_KEY
 from coco.api.status import Problem
 from coco.api.units import parse_rate
 from coco_elements.protocol.plan import (
+    DEFAULT_MTU,
     GeneratorPlan,
     InterfacePlan,
     NshPlan,
@@ -65,6 +66,10 @@ def nat_problems(spec: ChainSpec, nats: Sequence[int]) -> Iterator[Problem]:
         yield Problem("InvalidSpec", message, ("spec", "elements", index, "profile"))
 
 
+def _mtu(port: Port) -> int:
+    return port.mtu or DEFAULT_MTU
+
+
 def _plan(port: Port, spec: ChainSpec) -> Resolved:
     if port.sink:
         return GeneratorPlan(), None
@@ -73,8 +78,10 @@ def _plan(port: Port, spec: ChainSpec) -> Resolved:
         size, flows = spec.packet_size, port.generator.flows
         return GeneratorPlan(pps=load.mpps * 1e6, packet_size=size, flows=flows), None
     if port.interface:
-        return InterfacePlan(name=port.interface.name, mtu=port.mtu), None
-    fields = {**dict(port.nsh or port.vxlan or Vxlan()), "mtu": port.mtu}
+        return InterfacePlan(
+            name=port.interface.name, mtu=_mtu(port), follows_mtu=not port.mtu
+        ), None
+    fields = {**dict(port.nsh or port.vxlan or Vxlan()), "mtu": _mtu(port)}
     plan = (NshPlan if port.nsh else VxlanPlan).model_validate(fields)
     return plan, port.service.type if port.service else "ClusterIP"
 
@@ -84,9 +91,9 @@ def plans(spec: ChainSpec, nat_next_hop: str | None) -> tuple[Resolved, Resolved
     if not (pods := spec.ingress.pods):
         return _plan(spec.ingress, spec), _plan(spec.egress, spec)
     if not spec.egress.is_given:
-        both = PodsPlan(mtu=spec.ingress.mtu), "ClusterIP"
+        both = PodsPlan(mtu=_mtu(spec.ingress)), "ClusterIP"
         return both, both
     hop = pods.next_hop or nat_next_hop
     next_hop = ipaddress.IPv4Interface(hop).ip if hop else None
-    gateway = PodsPlan(mtu=spec.ingress.mtu, gateway=True, next_hop=next_hop)
+    gateway = PodsPlan(mtu=_mtu(spec.ingress), gateway=True, next_hop=next_hop)
     return (gateway, "ClusterIP"), _plan(spec.egress, spec)

@@ -21,6 +21,7 @@ from coco.api.status import Problem
 from coco.api.units import Load, parse_rate
 from coco.manifests import ports, rules_from, validation_errors
 from coco_elements.protocol.plan import (
+    COALESCE_MICROSECONDS,
     EGRESS,
     INGRESS,
     ElementPlan,
@@ -76,6 +77,9 @@ class Chain(Wire):
     steps: tuple[Step, ...]
     # It is not part of the route, so selecting other pods takes no handover.
     pods: Pods | None = Field(default=None, exclude_if=lambda pods: pods is None)
+    coalesce_microseconds: int = Field(
+        default=COALESCE_MICROSECONDS, exclude_if=lambda value: value == COALESCE_MICROSECONDS
+    )
 
     def instance_name(self, step: Step) -> str:
         """Returns the name that identifies the step's element or port in the whole namespace.
@@ -216,5 +220,6 @@ def resolve(
         pool=_pool(spec),
         steps=(port_step(INGRESS, *ingress), *steps, port_step(EGRESS, *egress)),
         pods=pods,
+        coalesce_microseconds=spec.coalesce_microseconds,
     )
     return request._replace(chain=chain, configs=configs)

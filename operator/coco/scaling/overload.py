@@ -71,6 +71,15 @@ def _bottlenecks(allocation: Allocation, core: str, thresholds: Thresholds) -> l
     )
 
 
+def relieve_by_push_aside(
+    allocation: Allocation, core: str, thresholds: Thresholds
+) -> ScaleUpResult:
+    """Like `relieve` for a congested core, but changes nothing unless push-aside is enough."""
+    result = relieve(allocation, core, True, thresholds, SpareCores("", 0, spare=0), greedy=True)
+    pushed = result.decision and result.decision.reason == PUSH_ASIDE
+    return result if pushed else ScaleUpResult(allocation)
+
+
 def relieve(
     allocation: Allocation,
     core: str,

@@ -15,7 +15,7 @@ from coco.scaling.load.demand import Demand
 from coco.scaling.load.peaks import Peaks
 from coco.scaling.model.allocation import Allocation
 from coco.scaling.model.topology import Traffic
-from coco.scaling.overload import SpareCores, relieve
+from coco.scaling.overload import SpareCores, relieve, relieve_by_push_aside
 from coco.scaling.scale_in import reclaim, scale_in
 from coco.scaling.thresholds import Thresholds
 
@@ -113,6 +113,8 @@ class Scaler:
         }
         if not decided:
             allocation = self._scale_up(now, allocation, inputs, demand, thresholds, decided)
+        if not decided and demand.overloaded and self.policy.name == "coco":
+            allocation = self._push_aside_early(now, allocation, demand, thresholds, decided)
         if not decided and now >= self._next_scale_in:
             allocation = self._scale_in(now, allocation, demand, thresholds, decided)
         self.allocation = allocation
@@ -190,6 +192,28 @@ class Scaler:
                 decided.append(result.decision)
                 self._start_cooldown(now, allocation, result.allocation)
             allocation = result.allocation
+        return allocation
+
+    def _push_aside_early(
+        self,
+        now: float,
+        allocation: Allocation,
+        demand: Demand,
+        thresholds: Thresholds,
+        decided: list[Event],
+    ) -> Allocation:
+        """Acts on the cores' own predictions. One may be of a mere burst, so it starts no core."""
+        traffic = {n: demand.predicted.get(n, t).max_with(t) for n, t in allocation.traffic.items()}
+        rising = allocation.with_traffic(traffic, demand.learnt)
+        for core in sorted(demand.overloaded):
+            resting = now < self._cooldown_until.get(core, now)
+            if resting or rising.loads.get(core, 0) <= thresholds.high:
+                continue
+            result = relieve_by_push_aside(rising, core, thresholds)
+            if result.decision:
+                decided.append(result.decision)
+                self._start_cooldown(now, rising, result.allocation)
+                allocation = rising = result.allocation
         return allocation
 
     def _start_cooldown(self, now: float, before: Allocation, after: Allocation) -> None:

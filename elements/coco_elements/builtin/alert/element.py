@@ -40,7 +40,7 @@ class Alert(CompiledElement[AlertConfig]):
         logged = min(count, self._allowance)
         self._allowance -= logged
         marked = batch.packets[marks != 0]
-        segments = marked["extra_segments"] + 1
+        segments = batch.segments()[marks != 0]
         self.events.update(alerts=int(segments.sum()), unlogged=int(segments[logged:].sum()))
         if logged:
             self.log(self._records(batch.chain, marked[:logged]), logged)

@@ -21,7 +21,7 @@ from coco_elements.sdk import (
     records,
     wide,
 )
-from coco_elements.sdk.batch import wire_length
+from coco_elements.sdk.batch import extra_segments, wire_length
 from coco_elements.sdk.element import describe_flow
 from coco_elements.sdk.flows import ADD
 from coco_elements.sdk.octets import AHEAD, prefetch
@@ -59,7 +59,7 @@ def _count(packets: Packets, rows: Int32s, sides: Bytes, states: States) -> None
             if not state["packets"][0]:
                 state["first"] = packet["time"]
             state["last"] = packet["time"]
-            state["packets"][sides[i]] += 1 + packet["extra_segments"]
+            state["packets"][sides[i]] += 1 + extra_segments(packet)
             state["bytes"][sides[i]] += wire_length(packet) + packet["missing"]
 
 

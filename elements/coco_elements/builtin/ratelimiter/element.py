@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from coco_elements.builtin.compiled import CompiledElement
 from coco_elements.builtin.ratelimiter.config import RateLimiterConfig
 from coco_elements.sdk import Bytes, Packets, kernel, records
-from coco_elements.sdk.batch import wire_length
+from coco_elements.sdk.batch import extra_segments, wire_length
 from coco_elements.sdk.headers import ARP, NEIGHBOUR_DISCOVERY
 from coco_elements.sdk.steps import Scratch, Step, unpack
 
@@ -55,9 +55,7 @@ def _police(state: int, data: Bytes, packets: Packets, scratch: int) -> int:
         if packet["time"] > last or packet["time"] < last - _CLOCK_STEP:
             tokens = min(depth, tokens + max(0, packet["time"] - last) * rate / 1e9)
             last = packet["time"]
-        price = (
-            1 + packet["extra_segments"] if by_packet else wire_length(packet) + packet["missing"]
-        )
+        price = 1 + extra_segments(packet) if by_packet else wire_length(packet) + packet["missing"]
         price = 0 if packet["flags"] & (ARP | NEIGHBOUR_DISCOVERY) else price
         # A large frame may cost more than a full bucket holds. It then leaves the bucket in debt.
         over = price > 0 and min(price, depth) > tokens

@@ -14,6 +14,7 @@ from coco_elements.ports.sockets.segmentation import (
     segment_sizes,
 )
 from coco_elements.sdk import Bytes, Packets, frame_of, inline, kernel, wide
+from coco_elements.sdk.batch import SEGMENTS_SHIFT, extra_segments
 from coco_elements.sdk.headers import FRAGMENT, TCP, UDP, UNREADABLE
 from coco_elements.sdk.octets import add_words, fold, get16, part, put16, sum_payload
 from coco_elements.sdk.steps import Step, unpack
@@ -50,7 +51,7 @@ def _accept(state: int, data: Bytes, packets: Packets, scratch: int) -> int:
         if packet["protocol"] == TCP and end - packet["l3"] > mtu:
             headers, step = segment_sizes(frame, packet, mtu)
             if step and not frame[packet["l4"] + 13] & _SYN:
-                packet["extra_segments"] = (end - headers - 1) // step
+                packet["flags"] |= (end - headers - 1) // step << SEGMENTS_SHIFT
                 continue
         _finish_checksum(frame, packet, field)
     return 0
@@ -72,7 +73,7 @@ def finish_large_frames(data: Bytes, packets: Packets) -> None:
     """Gives each large frame a valid TCP checksum, whatever it has now."""
     for i in range(len(packets)):
         packet, field = packets[i], packets[i]["l4"] + TCP_CHECKSUM
-        if packet["extra_segments"] and is_whole_tcp(packet) and field + 2 <= packet["end"]:
+        if extra_segments(packet) and is_whole_tcp(packet) and field + 2 <= packet["end"]:
             frame = frame_of(data, packet)
             put16(frame, field, pseudo_header(frame, packet, packet["end"]))
             _finish_checksum(frame, packet, field)

@@ -27,6 +27,7 @@ from coco_elements.ports.sockets.segmentation import (
     suits_gso,
 )
 from coco_elements.sdk import Bytes, Packets, frame_of, inline, kernel, records, wide
+from coco_elements.sdk.batch import extra_segments
 from coco_elements.sdk.octets import copy, part
 from coco_elements.sdk.steps import Scratch, Step, StepAddress, call, unpack
 
@@ -165,7 +166,7 @@ def _fill_queue(
                 head = part(queue.staging, used["staging"], VIRTIO_HEADER)
                 used["staging"] += VIRTIO_HEADER
                 request_gso(head, frame, packet, step)
-            elif packet["extra_segments"]:
+            elif extra_segments(packet):
                 finish_large_frames(data, part(packets, i, 1))
             _add(sender, name, head, part(frame, stripped, len(frame) - stripped), (i, 0))
             continue

@@ -12,6 +12,7 @@ from typing import Any
 from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4
 
 from coco_elements.protocol.plan import TERM_HEADER, Push
+from coco_elements.protocol.report import OVERLOAD_WAIT_SECONDS
 from coco_elements.runtime.admin import metrics
 from coco_elements.runtime.admin.fencing import Fence
 from coco_elements.runtime.admin.plan_loader import PlanLoader
@@ -66,6 +67,10 @@ class _Handler(BaseHTTPRequestHandler):
             self._refuse(HTTPStatus.UNAUTHORIZED, "this needs the pool's token")
         elif not self.server.fence.admits(int(self.headers.get(TERM_HEADER, 0))):
             self._refuse(HTTPStatus.CONFLICT, "a later leader has taken over")
+        elif request == "GET /overload":
+            known = int(self.path.partition("?after=")[2] or 0)
+            engine.overloads.await_next(known, OVERLOAD_WAIT_SECONDS)
+            self._reply(b"%d\n" % engine.overloads.count, "text/plain")
         elif request in ("GET /report", "PUT /plan", "POST /drain", "POST /leave"):
             engine.needed_at = time.monotonic()
             if request == "PUT /plan":

@@ -44,7 +44,7 @@ class Chain:
         self._counts = LinkCounts()
         self._parser = Parser()
         self._peer_phases: dict[str, tuple[int, Phase]] = {}
-        self._held_seconds = 0.0
+        self._held_seconds = self._settled_at = 0.0
         self._pods = NO_PODS
         # Pods that were detached during a handover, when some flows were between two cores.
         self._detached: list[PodTable] = []
@@ -188,7 +188,12 @@ class Chain:
                 try:
                     if key not in self.readers:
                         self.readers[key] = PortReader(
-                            self.name, plan, task, self._parser, self.hot_buckets, self._context
+                            (self.name, stage.name),
+                            plan,
+                            task,
+                            self._parser,
+                            self.hot_buckets,
+                            self._context,
                         )
                 except OSError as error:
                     pipeline.attach(stage.name, None)
@@ -234,6 +239,7 @@ class Chain:
             epoch=self.active.route.epoch if self.active else None,
             settled=self.handover is None,
             held_seconds=self._held_seconds,
+            settled_at=self._settled_at,
             packets_in=sum(counters.received for counters in all_counters),
             packets_out=sum(counters.sent for counters in all_counters),
             link_in=self._counts.received,
@@ -298,7 +304,7 @@ class Chain:
         self.active = self.handover.new
         self.open_ports()
         self.handover.finish(self._redirect, now)
-        self._held_seconds = self.handover.held_seconds
+        self._held_seconds, self._settled_at = self.handover.held_seconds, time.time()
         peers, self.handover = self.handover.peers, None
         while self._detached:
             self._end_flows(self._detached.pop())

@@ -4,6 +4,7 @@ A first pass copies all flows, and each further pass those that have seen a pack
 handover then has only the last few to send while it holds packets.
 """
 
+import math
 from collections import deque
 
 import numpy as np
@@ -17,8 +18,9 @@ _UNCONFIRMED_CHUNKS = 2
 # The first flows cost the receiver far more, since each makes it touch new pages of its indexes. So
 # chunks start with one flow, go one at a time, and grow by this factor.
 _GROWTH = 1.2
-# Traffic that changes flows faster than they are copied would keep the handover from starting.
-_MOST_PASSES = 16
+# Traffic may change flows as fast as they are copied. So the handover also starts once a pass is no
+# smaller than this fraction of the one before.
+_LEAST_GAIN = 0.9
 _NO_ROWS = np.zeros(0, np.int64)
 
 
@@ -30,7 +32,8 @@ class FlowCopy:
         self.caught_up = False
         self.chunks = 0  # sent so far
         self._table, self._chain, self._buckets, self._mark = table, chain, buckets, mark
-        self._scanned = self._passes = 0
+        self._scanned = 0
+        self._last_pass = math.inf  # the number of its flows; infinite during the first
         self._size = 1.0
         self._pending = _NO_ROWS
         self._unconfirmed: deque[Int64s] = deque()
@@ -40,16 +43,16 @@ class FlowCopy:
         if len(self._unconfirmed) >= (_UNCONFIRMED_CHUNKS if self._size == CHUNK else 1):
             return None
         if not len(self._pending):
-            if self._scanned < self._table.used and not self._passes:
+            if self._scanned < self._table.used and self._last_pass == math.inf:
                 start, self._scanned = self._scanned, self._scanned + _ROWS_SCANNED
                 self._pending = self._table.scan(self._chain, self._buckets, start, self._scanned)
             else:
-                changed, self._passes = self._table.changed_rows(self._mark), self._passes + 1
+                changed = self._table.changed_rows(self._mark)
+                self.caught_up |= len(changed) >= max(CHUNK, _LEAST_GAIN * self._last_pass)
+                self._last_pass = max(len(changed), CHUNK)
                 if len(changed) < CHUNK:
                     self.caught_up |= not self._unconfirmed
-                    self._passes -= self._passes > 1
                     return None
-                self.caught_up |= self._passes > _MOST_PASSES
                 self._pending = changed
         size, self._size = int(self._size), min(CHUNK, self._size * _GROWTH)
         rows, self._pending = self._pending[:size], self._pending[size:]

@@ -90,6 +90,14 @@ class Hop:
         mine = sum(share.buckets for share in stage.shares if share.core == context.name)
         self.replica_share = ReplicaShare(mine / len(self._buckets), set(self.outboxes))
 
+    @property
+    def stage_name(self) -> tuple[str, str]:
+        return self.lane.chain, self.lane.stage
+
+    @property
+    def fill(self) -> float:
+        return self.buffer.fill
+
     def set_next(self, following: "Hop") -> None:
         self.next = following
         if not self._is_remote:

@@ -46,7 +46,7 @@ class PortReader:
 
     def __init__(
         self,
-        chain: str,
+        stage_name: tuple[str, str],
         plan: PortPlan,
         task: Task,
         parser: Parser,
@@ -54,7 +54,7 @@ class PortReader:
         context: EngineContext,
     ) -> None:
         """Raises OSError when the port cannot be opened."""
-        self.task = task
+        self.task, self.stage_name, chain = task, stage_name, stage_name[0]
         self.last_run = 0
         self.first_hop: Hop | None = None
         self._hot_buckets, self._context = hot_buckets, context
@@ -88,6 +88,10 @@ class PortReader:
     @property
     def path(self) -> object:
         return self.first_hop.path if self.first_hop else None
+
+    @property
+    def fill(self) -> float:
+        return self.port.fill
 
     def tick(self, now: float) -> float | None:
         """Lets a port without a socket become readable. Returns the seconds to the next tick."""

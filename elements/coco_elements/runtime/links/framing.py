@@ -9,7 +9,7 @@ import numpy as np
 
 from coco_elements.ports.sockets.offload import finish_large_frames
 from coco_elements.sdk import Batch, Packets, inline, kernel, wide
-from coco_elements.sdk.batch import PACKET
+from coco_elements.sdk.batch import PACKET, SEGMENTS_SHIFT, extra_segments
 from coco_elements.sdk.headers import BUCKET_VERSION, FOLLOWS, both_ports
 from coco_elements.sdk.jit import Int64s
 
@@ -22,7 +22,7 @@ METADATA_WORDS = 3  # 64-bit words for each packet
 WINDOW_PACKETS, WINDOW_BYTES = 2048, 1 << 20
 # These lie above a frame's length. With the second, the place of its ports has `extra_segments`.
 _FOLLOWS_BIT, _LARGE_BIT = 1 << 31, 1 << 30
-_MOST_SEGMENTS = 1 << 16
+_MOST_SEGMENTS = 1 << 15
 # The words in the body of WELCOME. Without the first, the peer knows no `_LARGE_BIT` and needs
 # checksums. Without the second, it knows no COPY, COPIED or REST.
 LARGE_FRAMES, COPY_AHEAD = b"large-frames", b"copy-ahead"
@@ -79,8 +79,8 @@ def proof(token: str, sender: str, receiver: str) -> bytes:
 def write_record(packet: Any, large_frames: bool, metadata: Int64s, at: int) -> None:
     """Packs the fields of a record that the receiver cannot parse from the frame."""
     ports, bits = both_ports(packet), _FOLLOWS_BIT if packet["flags"] & FOLLOWS else 0
-    if large_frames and packet["extra_segments"]:
-        ports, bits = wide(packet["extra_segments"]), _LARGE_BIT
+    if large_frames and extra_segments(packet):
+        ports, bits = extra_segments(packet), _LARGE_BIT
     metadata[at] = packet["time"]
     metadata[at + 1] = ports << 32 | wide(packet["mark"]) & 0xFFFFFFFF
     metadata[at + 2] = wide(packet["missing"]) << 32 | bits | packet["length"]
@@ -92,8 +92,9 @@ def read_record(metadata: Int64s, at: int, packet: Any) -> None:
     packet["time"], packet["mark"] = metadata[at], metadata[at + 1]
     ports, last = metadata[at + 1] >> 32, metadata[at + 2]
     packet["src_port"], packet["dst_port"] = ports >> 16 & 0xFFFF, ports & 0xFFFF
-    packet["extra_segments"] = ports & _MOST_SEGMENTS - 1 if last & _LARGE_BIT else 0
-    packet["flags"], packet["payload"] = FOLLOWS if last & _FOLLOWS_BIT else 0, 0
+    extra = ports & _MOST_SEGMENTS - 1 if last & _LARGE_BIT else 0
+    packet["flags"] = extra << SEGMENTS_SHIFT | (FOLLOWS if last & _FOLLOWS_BIT else 0)
+    packet["payload"] = 0
     packet["length"], packet["missing"] = last & _LARGE_BIT - 1, last >> 32
 
 

@@ -23,7 +23,7 @@ from coco_elements.runtime.links.framing import (
     write_record,
 )
 from coco_elements.sdk import Batch, Bytes, Int64s, Packets, inline, kernel
-from coco_elements.sdk.batch import PACKET
+from coco_elements.sdk.batch import PACKET, extra_segments
 from coco_elements.sdk.octets import copy, part
 from coco_elements.sdk.steps import Scratch, Step, StepAddress, call, unpack
 
@@ -78,8 +78,8 @@ def _write(state: int, data: Bytes, packets: Packets, scratch: int) -> int:
         copy(memory, at + _RECORD, data, packet["offset"], packet["length"])
         position, room = position + _stride(packet["length"]), room - _stride(packet["length"])
         written, credit = (
-            written + 1 + packet["extra_segments"],
-            credit - 1 - packet["extra_segments"],
+            written + 1 + extra_segments(packet),
+            credit - 1 - extra_segments(packet),
         )
         count += 1
     if count:
@@ -131,8 +131,8 @@ def _read(state: int, data: Bytes, packets: Packets, scratch: int) -> int:
             break
         copy(data, size, memory, at + _RECORD, length)
         packet["offset"], count, size = size, count + 1, size + length
-        wire_packets += 1 + packet["extra_segments"]
-        offered += (1 + packet["extra_segments"]) * (weight / _WEIGHT_UNIT)
+        wire_packets += 1 + extra_segments(packet)
+        offered += (1 + extra_segments(packet)) * (weight / _WEIGHT_UNIT)
         position, waiting = position + _stride(length), waiting - _stride(length)
     libc.store_release(memory, _READ_BYTES, position)
     batch["weight"], batch["backlog"] = offered / max(1, wire_packets), MORE if waiting else DRAINED

@@ -35,6 +35,7 @@ _ROWS = {
     "reordered": "reordered",
     "latencyBeforeP50Us": "median latency before (us)",
     "latencyP50Us": "median latency after (us)",
+    "reroutedMs": "new route in use after (ms)",
     "reliefMs": "overload relieved after (ms)",
 }
 
@@ -46,6 +47,7 @@ def _figures(trial: Trial) -> dict[str, Any]:
         "afterPps": trial.pps_after,
         "latencyBeforeP50Us": trial.latency(-BEFORE_SECONDS, 0),
         "latencyP50Us": trial.latency(SETTLED_SECONDS, AFTER_SECONDS),
+        "reroutedMs": None if trial.rerouted is None else trial.rerouted * 1000,
         "reliefMs": None if trial.relief is None else trial.relief * 1000,
     }
     return {

@@ -2,7 +2,6 @@
 
 import argparse
 import asyncio
-import contextlib
 import signal
 import time
 from collections.abc import Mapping
@@ -138,8 +137,7 @@ async def _follow(run: Run, console: Console, stop: asyncio.Event, seconds: floa
                 live.update(rates.table(), refresh=True)
                 if not console.is_terminal:
                     console.print(rates.line())
-            with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(stop.wait(), min(pause, 0.25, end - now))
+            await run.sleep(min(pause, 0.25, end - now), stop)
     if not console.is_terminal:
         console.print()
 

@@ -45,6 +45,7 @@ def plans_for(layout: Layout, addresses: Mapping[str, Peer], limits: Limits) -> 
                 route=entry.live.route,
                 previous=entry.previous.route if entry.previous else None,
                 cpu={step: claim for (step, owner), claim in cpu.items() if owner == core},
+                coalesce_microseconds=entry.live.placed.chain.coalesce_microseconds,
             )
             chains[core].append(plan)
     return {

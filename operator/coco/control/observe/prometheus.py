@@ -22,12 +22,13 @@ STALE_SECONDS = 60.0
 _CORE = {"cpu_seconds", "idle_seconds"}
 _CHAIN = {"packets_in", "queued"}
 _STAGE = {"packets", "bytes", "offered_packets", "cpu_seconds", "queued", "fill"}
+_NEWER_STAGE = {"frames", "batches"}  # An older core does not export these.
 _FIELDS = {
     metric_names.PREFIX + name: field
     for table, wanted in (
         (metric_names.CORE, _CORE),
         (metric_names.CHAIN, _CHAIN),
-        (metric_names.STAGE, _STAGE),
+        (metric_names.STAGE, _STAGE | _NEWER_STAGE),
     )
     for field, name, _ in table
     if field in wanted
@@ -83,7 +84,7 @@ def _rebuild(scrape: list[Sample], direct: CoreReport, stale_seconds: float) -> 
     complete = core.keys() >= _CORE and all(fields.keys() == _CHAIN for fields in chains.values())
     for (chain, step), fields in values.items():
         if step:
-            complete &= fields.keys() == _STAGE and chain in chains
+            complete &= fields.keys() >= _STAGE and chain in chains
             stages[chain][step] = StageReport.model_construct(**fields)
     if not complete or any(
         c.stages and n in chains and not stages[n] for n, c in direct.chains.items()

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import groupby
 
-from coco.api.status import ChainStatus, Condition, Endpoint, Problem, Replica
+from coco.api.status import ChainStatus, Condition, Endpoint, InterfaceStatus, Problem, Replica
 from coco.control.act.core_plans import cpu_settings
 from coco.control.backend import PortName
 from coco.control.decide.admission import NO_ROOM
@@ -12,7 +12,7 @@ from coco.control.layout import ChainEntry
 from coco.control.report import pod_status
 from coco.control.steps import Applied, Decision, Observation
 from coco.placement.assignment import Assignment, cores_of
-from coco_elements.protocol.plan import EGRESS, INGRESS, pod_of
+from coco_elements.protocol.plan import EGRESS, INGRESS, InterfacePlan, pod_of
 from coco_elements.protocol.report import BAD_CONFIG, RAISED, StageReport
 
 # Waiting for one of these is the normal course of things, and no cause for a warning.
@@ -91,7 +91,7 @@ class StatusBuilder:
             conditions = [*self._pinning(placed), *self._remotes(name, entry)]
             warnings = self._warnings(name, entry).items()
             conditions += [_condition(kind, False, why) for kind, why in warnings]
-            details = self._details(name, placed) | pods.details
+            details = self._details(name, placed) | self._interfaces(name, entry) | pods.details
         if name in self._decision.pending:
             stalled, waiting = None, Problem("Updating", "the chain is being placed")
         elif stalled and stalled.reason in PROGRESSING:
@@ -183,6 +183,16 @@ class StatusBuilder:
     def _remotes(self, name: str, entry: ChainEntry) -> Iterator[Condition]:
         if warnings := [f"{s}: {r.warning}" for s, r in self._stages(name, entry) if r.warning]:
             yield _condition("RemotesResolved", False, Problem("RemoteNotFound", warnings[0]))
+
+    def _interfaces(self, name: str, entry: ChainEntry) -> dict[str, object]:
+        modes = {step: stage.io_mode for step, stage in self._stages(name, entry) if stage.io_mode}
+        found = [
+            InterfaceStatus(name=step.work.name, mode=mode)
+            for step in (entry.live.placed.chain.steps if entry.live else ())
+            if isinstance(step.work, InterfacePlan)
+            and (mode := modes.get(step.name.removeprefix(":")))
+        ]
+        return {"interfaces": found or None}
 
     def _details(self, name: str, placed: Assignment) -> dict[str, object]:
         replicas = [

@@ -10,7 +10,13 @@ from coco.kube.options import Options
 from coco.kube.resources.names import CORE_LABEL
 from coco.manifests.resolve import Pool
 from coco.scaling.pod_size import PodSize
-from coco_elements.protocol.plan import CONTROL_PORT, LINK_PORT, PORTS_PER_ENGINE, digest
+from coco_elements.protocol.plan import (
+    CONTROL_PORT,
+    LINK_PORT,
+    POLL_VARIABLE,
+    PORTS_PER_ENGINE,
+    digest,
+)
 
 # A digest of the pod's pool and token. A pod for which it no longer matches is deleted.
 IDENTITY = f"{GROUP}/identity"
@@ -93,6 +99,8 @@ def build(
         "env": [
             {"name": "COCO_TOKEN", "valueFrom": {"secretKeyRef": token}},
             {"name": "POD_IP", "valueFrom": {"fieldRef": {"fieldPath": "status.podIP"}}},
+            # It is no flag, which the cores of an older image would refuse.
+            *([{"name": POLL_VARIABLE, "value": "1"}] if pool.cpu_policy == "Exclusive" else []),
         ],
         "ports": [
             {"name": port_name, "containerPort": port}

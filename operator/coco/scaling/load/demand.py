@@ -1,6 +1,7 @@
 """Estimates the traffic that is offered to each chain, from the cores' readings."""
 
-from collections.abc import Collection, Mapping, Sequence
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from coco.manifests.resolve import Chain
@@ -8,7 +9,7 @@ from coco.placement.cost_model import total
 from coco.scaling.load.readings import ChainRates, Reading
 from coco.scaling.model.buckets import BucketWeights
 from coco.scaling.model.topology import Traffic
-from coco_elements.protocol.report import CoreReport
+from coco_elements.protocol.report import CoreReport, Overload
 
 # Demand is estimated at no more than twice what is served. Under a flood, capacity therefore
 # doubles step by step, for as long as that gains anything.
@@ -23,6 +24,9 @@ class Demand:
     latest: Mapping[str, Traffic] = field(default_factory=dict)
     congested: Collection[str] = ()  # cores with a buffer that is about to overflow
     learnt: Mapping[str, float] = field(default_factory=dict)  # cores per Mpps, by instance
+    # The cores that have just predicted an overflow themselves, and their chains' traffic by that.
+    overloaded: Collection[str] = ()
+    predicted: Mapping[str, Traffic] = field(default_factory=dict)
 
 
 def _traffic(chain: Chain, cores: Sequence[ChainRates], weights: BucketWeights) -> Traffic:
@@ -59,6 +63,19 @@ def _bucket_weights(
     return BucketWeights(weights)
 
 
+def _predicted(
+    steady: Mapping[str, Traffic], reading: Reading, overload: Overload
+) -> Iterator[tuple[str, Traffic]]:
+    """Takes each chain's traffic to have risen as much as it has at the core's queues."""
+    for name, offered in overload.offered.items():
+        if name in steady and name in reading.steady.chains:
+            before = reading.steady.chains[name].stages
+            known = (stage for stage in offered if stage in before and before[stage].offered > 0)
+            rise = max((offered[stage] / 1e6 / before[stage].offered for stage in known), default=0)
+            if 1 < rise < math.inf:
+                yield name, steady[name]._replace(steps=[s.times(rise) for s in steady[name].steps])
+
+
 def estimate(
     chains: Mapping[str, tuple[Chain, Collection[str]]],
     readings: Mapping[str, Reading],
@@ -76,4 +93,11 @@ def estimate(
             buckets = _bucket_weights(name, mine, reports)
             steady[name] = _traffic(chain, [r.steady.chains[name] for r in mine.values()], buckets)
             latest[name] = _traffic(chain, [r.latest.chains[name] for r in mine.values()], buckets)
-    return Demand(steady, latest, {core for core, r in readings.items() if r.congested}, learnt)
+    overloads = {c: r.overload for c, r in reports.items() if r.overload and c in readings}
+    predicted = dict(
+        pair
+        for core, found in overloads.items()
+        for pair in _predicted(steady, readings[core], found)
+    )
+    congested = {core for core, reading in readings.items() if reading.congested}
+    return Demand(steady, latest, congested, learnt, overloads.keys(), predicted)

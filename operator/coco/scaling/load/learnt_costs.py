@@ -25,6 +25,7 @@ class Usage(NamedTuple):
     load: Load
     cpu: float
     chains: tuple[str, ...]
+    batches: float = 0  # a second
 
 
 def usage_by_instance(core: CoreRates, chains: Mapping[str, Chain]) -> dict[str, Usage]:
@@ -34,9 +35,15 @@ def usage_by_instance(core: CoreRates, chains: Mapping[str, Chain]) -> dict[str,
         for step in chains[name].steps if name in chains else ():
             if (stage := rates.stages.get(step.name)) and stage.served.mpps > 0:
                 instance = chains[name].instance_name(step)
-                cost, load, cpu, users = found.get(instance, Usage(step.cost, Load(), 0, ()))
+                cost, load, cpu, users, batches = found.get(
+                    instance, Usage(step.cost, Load(), 0, ())
+                )
                 found[instance] = Usage(
-                    cost, load.plus(stage.served), cpu + stage.cpu, (*users, name)
+                    cost,
+                    load.plus(stage.served),
+                    cpu + stage.cpu,
+                    (*users, name),
+                    batches + stage.batches,
                 )
     return found
 

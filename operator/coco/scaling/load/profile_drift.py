@@ -11,6 +11,9 @@ from coco.scaling.load.readings import Reading
 # to last. The margin hides the cost of small batches on a core with time to spare.
 _BEGINS, _LASTS = (1.5, 0.1), (1.25, 0.05)
 _SECONDS = 10
+# A core that keeps up has batches of a packet or two. Each may cost this much beyond the profile,
+# which is the figure for an element that runs in Python.
+_BATCH_SECONDS = 20e-6
 
 
 class ProfileDrift:
@@ -30,10 +33,9 @@ class ProfileDrift:
             for instance, usage in usage_by_instance(reading.steady, chains).items():
                 expected, known = usage.cost.cores(usage.load), self._found.get((core, instance))
                 factor, margin = _LASTS if known else _BEGINS
-                if (
-                    ":" in instance
-                    or max(expected, usage.cpu) <= factor * min(expected, usage.cpu) + margin
-                ):
+                under_load = usage.cpu - usage.batches * _BATCH_SECONDS
+                above, below = under_load - factor * expected, expected - factor * usage.cpu
+                if ":" in instance or max(above, below) <= margin:
                     continue  # A port has no profile that the user could correct.
                 problem = Problem(
                     "CostAboveProfile" if usage.cpu > expected else "CostBelowProfile",

@@ -1,14 +1,20 @@
-"""Computes a core's rates from the counters in two of its reports."""
+"""Computes a core's rates from the counters in two of its reports.
 
-from collections.abc import Iterator, Mapping
+A large TCP frame counts as one packet here, since it costs as much as one, apart from its bytes.
+"""
+
+from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
 
 from coco.api.units import Load
-from coco_elements.protocol.report import ChainReport, CoreReport, StageReport
+from coco_elements.protocol.report import (
+    OVERFLOW_FILL,
+    OVERFLOW_SECONDS,
+    ChainReport,
+    CoreReport,
+    StageReport,
+)
 
-# A buffer that will overflow within this time counts as overflowing. Scaling takes about half as
-# long.
-_HORIZON_SECONDS = 2.0
 # Small batches alone can keep a core this busy, so saturation also needs a filling buffer.
 _BUSY = 0.9
 _LEAST_FILL = 0.05
@@ -19,6 +25,7 @@ class StageRates(NamedTuple):
     offered: float  # Mpps, including packets that the buffer dropped
     cpu: float  # as a fraction of the core
     overflowing: bool
+    batches: float = 0  # a second
 
 
 class ChainRates(NamedTuple):
@@ -57,26 +64,33 @@ class Reading(NamedTuple):
     congested: bool  # saturated in two readings in a row, which rules out a brief stall
 
 
+def _frames_per_packet(stages: Collection[tuple[StageReport, StageReport]]) -> float:
+    frames = sum(new.frames - old.frames for old, new in stages)
+    packets = sum(new.packets - old.packets for old, new in stages)
+    return frames / packets if 0 < frames < packets else 1
+
+
 def _stage(old: StageReport, new: StageReport, seconds: float, capacity: float) -> StageRates:
     packets, offered = new.packets - old.packets, new.offered_packets - old.offered_packets
-    predicted = new.fill + max(0, new.fill - old.fill) / seconds * _HORIZON_SECONDS
+    predicted = new.fill + max(0, new.fill - old.fill) / seconds * OVERFLOW_SECONDS
     shed = offered - packets - (new.queued - old.queued) > 0.01 * packets + 1
+    millions = _frames_per_packet([(old, new)]) / seconds / 1e6
     return StageRates(
-        served=Load((new.bytes - old.bytes) / seconds / 1e6, packets / seconds / 1e6),
-        offered=offered / seconds / 1e6,
+        served=Load((new.bytes - old.bytes) / seconds / 1e6, packets * millions),
+        offered=offered * millions,
         cpu=(new.cpu_seconds - old.cpu_seconds) / seconds / capacity,
-        overflowing=shed or (new.fill > _LEAST_FILL and predicted >= 0.95),
+        overflowing=shed or (new.fill > _LEAST_FILL and predicted >= OVERFLOW_FILL),
+        batches=(new.batches - old.batches) / seconds,
     )
 
 
 def _chain(old: ChainReport, new: ChainReport, seconds: float, capacity: float) -> ChainRates:
+    stages = {name: (old.stages.get(name, _NO_STAGE), stage) for name, stage in new.stages.items()}
+    millions = _frames_per_packet(stages.values()) / seconds / 1e6
     return ChainRates(
-        entered=(new.packets_in - old.packets_in) / seconds / 1e6,
-        backlog=(new.queued - old.queued) / seconds / 1e6,
-        stages={
-            name: _stage(old.stages.get(name, _NO_STAGE), stage, seconds, capacity)
-            for name, stage in new.stages.items()
-        },
+        entered=(new.packets_in - old.packets_in) * millions,
+        backlog=(new.queued - old.queued) * millions,
+        stages={name: _stage(*ends, seconds, capacity) for name, ends in stages.items()},
     )
 
 
