@@ -209,10 +209,13 @@ class Engine:
         context, throttle = self.context, self._throttle
         if throttle.capacity < 1:
             throttle.enforce_capacity()
-        elif context.receiving and not context.scheduler.behind:
-            return context.fast_path.wait(seconds)
+        asleep_since, idle = time.monotonic(), context.fast_path.idle_seconds
+        if context.receiving and not context.scheduler.behind:
+            ready = context.fast_path.wait(seconds, one_round=throttle.capacity < 1)
+            if slept := context.fast_path.idle_seconds - idle:
+                throttle.note_wakeup(asleep_since + slept)
+            return ready
         context.fast_path.hand_back()
-        asleep_since = time.monotonic()
         ready = context.poller.wait(0 if context.scheduler.behind else seconds)
         if seconds:
             throttle.record_sleep(asleep_since, time.monotonic())

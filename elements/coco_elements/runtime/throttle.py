@@ -24,8 +24,11 @@ class Throttle:
         return time.thread_time() if self.capacity < 1 else time.process_time()
 
     def record_sleep(self, asleep_since: float, now: float) -> None:
-        """Counts idle time, which earns no credit for running faster afterwards."""
         self.idle_seconds += now - asleep_since
+        self.note_wakeup(now)
+
+    def note_wakeup(self, now: float) -> None:
+        """Idle time earns no credit for running faster afterwards."""
         self._free_at = max(self._free_at, now - _MIN_SLEEP_SECONDS)
 
     def enforce_capacity(self) -> None:

@@ -26,5 +26,6 @@ PORTS = {
     "generator": _cost(0.027, 0.000032),
     "pcap": _cost(0, 0),  # A capture is read only as fast as the core can take it.
 }
-# For each end of a link.
+# For each end of a link: over TCP between pods, and through shared memory within one.
 LINK = _cost(0.12, 0.00041)
+LOCAL_LINK = _cost(0.04, 0.0001)

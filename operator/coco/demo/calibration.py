@@ -55,18 +55,22 @@ def calibrate(samples: list[Sample]) -> Calibration:
     return _between(next(earlier), new)
 
 
+def _slowdown(warm: Calibration, latest: Calibration) -> float:
+    """The logger shows the machine's speed, since the size of a batch hardly changes its cost."""
+    return latest.by_stage["logger"] / warm.by_stage["logger"]
+
+
 def full_rate(capacity: float, warm: Calibration, latest: Calibration) -> float:
     """The packets a second that would now fill the second core, if it still had all its stages.
 
-    `warm` was measured with that core nearly full. What the stages have cost since then, on
-    whichever core, tells how the machine's speed has changed.
+    `warm` was measured with that core working on full batches, as it does when it is overloaded.
     """
-    return capacity / warm.second_core * warm.stages / latest.stages
+    return capacity / warm.second_core / _slowdown(warm, latest)
 
 
 def profiles(warm: Calibration, latest: Calibration, pps: float) -> Profiles:
     """The costs by which `full_rate` fills the second core, for a chain that reserves `pps`."""
-    slowdown = latest.stages / warm.stages
+    slowdown = _slowdown(warm, latest)
     # As the scaler does, this charges the stages for their core's work outside stages and links.
     overhead = max(1, (warm.second_core - warm.link) / warm.stages)
 

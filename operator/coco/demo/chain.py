@@ -25,6 +25,8 @@ _HOME = {INGRESS: SENDER, "classifier": FIRST} | dict.fromkeys(ON_SECOND, SECOND
 START_PPS = 5000
 # The sender waits this long between bursts, counted in a core's CPU time.
 _BURST_SECONDS = 0.003
+# In the warm-up, each burst saturates the second core for a while, and still fits in its buffers.
+_LONG_BURST_SECONDS, _LONG_BURST_PACKETS = 0.05, 4000
 
 
 def _configs() -> dict[str, object]:
@@ -71,15 +73,20 @@ BUILT_IN = Profiles(
 
 
 def request(
-    capacity: float, profiles: Profiles, pps: float, changes: tuple[tuple[float, float], ...] = ()
+    capacity: float,
+    profiles: Profiles,
+    pps: float,
+    changes: tuple[tuple[float, float], ...] = (),
+    warming_up: bool = False,
 ) -> Request:
     """The chain with a sender at `pps`, and then at the rates in `changes`, each from its time."""
+    long_burst = min(_LONG_BURST_SECONDS, _LONG_BURST_PACKETS / pps)
     sender = GeneratorPlan(
         pps=pps,
         changes=changes,
         packet_size=PACKET_SIZE,
         flows=FLOWS,
-        burst_seconds=_BURST_SECONDS / capacity,
+        burst_seconds=long_burst if warming_up else _BURST_SECONDS / capacity,
     )
     port_cost = _on_core_of(capacity, profiles.stages[EGRESS])
     elements = (

@@ -31,7 +31,7 @@ _POLL_SECONDS = 0.15
 _START_SECONDS = 30
 # The rate is adjusted this often. Each adjustment is a handover, so small ones are left out.
 _ADJUST_SECONDS, _DEAD_BAND = 0.5, 0.08
-# A packet costs more at a low rate, so the warm-up raises the rate until the core is nearly full.
+# A packet costs more in a small batch, so the warm-up sends large ones and nearly fills the core.
 _WARM_UP_LOAD, _WARM_UP_SECONDS = 0.9, 2.5
 # The step is announced this far ahead, so that its plan is in place by then.
 _NOTICE_SECONDS = 0.3
@@ -130,7 +130,8 @@ class _RunningTrial:
 
     def _send(self, pps: float, then: tuple[float, float] | None = None) -> None:
         """Sets the sender's rate by editing the chain. `then` is a time and the rate from then."""
-        request = chain.request(self._capacity, self._profiles, pps, (then,) if then else ())
+        changes = (then,) if then else ()
+        request = chain.request(self._capacity, self._profiles, pps, changes, not self._warm)
         self._backend.requests = {NAME: request._replace(paused=self._paused)}
         self._pps = then[1] if then else pps
 

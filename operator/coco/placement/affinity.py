@@ -41,6 +41,11 @@ def pods(problem: PlacementProblem, cores: Sequence[Core]) -> list[list[Core]]:
     return sorted(found, key=lambda pod: min(map(order.__getitem__, pod)))
 
 
+def pod_of_each_node(problem: PlacementProblem, cores: Sequence[Core]) -> list[int]:
+    numbers = {core: number for number, pod in enumerate(pods(problem, cores)) for core in pod}
+    return [numbers[core] for core in cores]
+
+
 def _pods_by_bucket(shares: Sequence[Share]) -> list[str]:
     return [pod for share in shares for pod in [pod_of(share.core)] * share.buckets]
 

@@ -16,6 +16,7 @@ class CostModel(Wire):
     headroom: float = 0.2  # the fraction of each core that placement leaves free
     charges_io: bool = True  # whether ports and links cost CPU
     link_cost: Cost = costs.LINK
+    local_link_cost: Cost = costs.LOCAL_LINK  # between the cores of one pod
 
     @property
     def capacity(self) -> float:
@@ -24,6 +25,10 @@ class CostModel(Wire):
     def link(self, load: Load) -> float:
         """Returns the CPU that each end of a link needs for this load."""
         return self.link_cost.cores(load) if self.charges_io else 0
+
+    def local_link(self, load: Load) -> float:
+        """Returns the same for a link within a pod."""
+        return min(self.local_link_cost.cores(load), self.link(load))
 
     def fits_alone(self, cost: Cost, load: Load, links: int) -> bool:
         """Tells whether a stage and this many links fit on an otherwise empty core."""

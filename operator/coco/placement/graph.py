@@ -33,6 +33,7 @@ class Edge(NamedTuple):
     mbps: float
     link: float  # the CPU that each end needs if the hop crosses cores
     backward: bool = False  # packets from the ingress go from `second` to `first`
+    pod_saving: float = 0  # how much less each end needs if the two cores are in one pod
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,14 @@ class Graph:
     def load(self, members: Collection[int]) -> float:
         """Returns the CPU of a core which holds exactly these nodes, including its links."""
         return sum(self.nodes[i].load for i in members) + sum(e.link for e in self.cut(members))
+
+    def with_local_links(self, local: Collection[Edge]) -> "Graph":
+        """Returns the graph in which these hops cost what they do within a pod."""
+        edges = (
+            e._replace(link=e.link - e.pod_saving, pod_saving=0) if e in local else e
+            for e in self.edges
+        )
+        return Graph(self.nodes, tuple(edges))
 
     def crossing(self, cores: Sequence[Hashable]) -> list[Edge]:
         """Returns the hops that cross cores, given the core of each node."""
@@ -126,7 +135,9 @@ def build(chains: Iterable[Chain], model: CostModel) -> Graph:
                     pair = min(i, j), max(i, j)
                     traffic[pair] = traffic[pair].plus(chain.load.times(fraction))
                     backward |= {pair} if j < i else set()
-    edges = (
-        Edge(*pair, load.mbps, model.link(load), pair in backward) for pair, load in traffic.items()
-    )
+    edges = []
+    for pair, load in traffic.items():
+        link = model.link(load)
+        saving = link - model.local_link(load) if nodes[pair[0]].pool.cpus > 1 else 0
+        edges.append(Edge(*pair, load.mbps, link, pair in backward, saving))
     return Graph(tuple(nodes), tuple(edges))

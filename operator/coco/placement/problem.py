@@ -149,7 +149,7 @@ class PlacementProblem:
         for node, place in zip(self.graph.nodes, merged_index, strict=True):
             loads[place] += node.load
         hops: dict[tuple[int, int], tuple[float, float]] = {}
-        for first, second, mbps, link, _ in self.graph.edges:
+        for first, second, mbps, link, *_ in self.graph.edges:
             pair = merged_index[first], merged_index[second]
             ends = min(pair), max(pair)
             if first not in self.pinned or second not in self.pinned:

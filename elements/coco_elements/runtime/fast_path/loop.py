@@ -42,6 +42,7 @@ _TURN_NANOSECONDS = 100_000_000
 _READABLE, _NO_PORT = select.EPOLLIN, -1
 _TURN = np.dtype(
     [
+        ("length", "i8"),  # the nanoseconds after which Python gets its turn
         ("head", "i8"),  # of the queue of readable ports
         ("waiting", "i8"),  # the length of that queue
         ("events", "i8"),  # how many are for Python
@@ -123,7 +124,7 @@ def _run(address: int, data: Bytes, packets: Packets, scratch: int, timeout: int
             return 0
         keep_on = _serve_round(loop, data, packets, scratch)
         waiter["last_packet"] = now = libc.clock_ns(MONOTONIC)
-        if not keep_on or turn["events"] or now >= min(deadline, started + _TURN_NANOSECONDS):
+        if not keep_on or turn["events"] or now >= min(deadline, started + turn["length"]):
             return 0
 
 
@@ -165,15 +166,16 @@ class FastPath:
         if fd in self._sources:
             self._set_sources({other: v for other, v in self._sources.items() if other != fd})
 
-    def wait(self, seconds: float) -> list[tuple[int, int]]:
+    def wait(self, seconds: float, one_round: bool) -> list[tuple[int, int]]:
         """Does what `Poller.wait` does, and serves the ports in the meantime."""
         scratch, address = prepare(None, 0, in_python=False)
         turn, error = self._turn, None
+        turn["length"] = 0 if one_round else _TURN_NANOSECONDS
         try:
             _run(self._packed.address, *read_buffers(), address, int(seconds * 1e9))
         except Exception as raised:
             error = raised
-        _, _, events, fd, left, behind = turn.item()
+        *_, events, fd, left, behind = turn.item()
         if fd != _NO_PORT:
             source, wake = self._sources[fd]
             assert source.entry

@@ -2,6 +2,7 @@
 
 import argparse
 import time
+from typing import TYPE_CHECKING
 
 from coco.cli import flags
 from coco.cli.errors import CANNOT_SERVE, CommandError
@@ -10,6 +11,10 @@ from coco.cli.views import terminal
 from coco.placement import graph
 from coco.placement.cost_model import NoRoom
 from coco.placement.problem import PlacementProblem
+
+if TYPE_CHECKING:
+    from coco.placement.placer import Placement
+    from coco.placement.solver.time_limit import TimeLimit
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,10 +44,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _place(
+    problem: PlacementProblem, arguments: argparse.Namespace, time_limit: "TimeLimit"
+) -> "Placement":
+    from coco.placement import affinity, local_links, placer
+
+    def solve(attempt: PlacementProblem) -> "Placement":
+        if arguments.strategy == "coco":
+            return placer.place(attempt, time_limit)
+        return placer.place_by_baseline(attempt, arguments.strategy, arguments.seed, time_limit)
+
+    return local_links.place(
+        problem, solve, lambda found: affinity.pod_of_each_node(problem, found.cores)
+    )
+
+
 def execute(arguments: argparse.Namespace) -> None:
     # The solver is slow to import, so the other verbs do not load it.
     from coco.cli.views import plan_report, solver_progress
-    from coco.placement import placer
     from coco.placement.solver.time_limit import TimeLimit
 
     model, report = flags.cost_model(arguments), plan_report.PlanReport(arguments.hop_delay / 1000)
@@ -54,12 +73,7 @@ def execute(arguments: argparse.Namespace) -> None:
                 problem = PlacementProblem(
                     graph.build(chains, model), model.capacity, arguments.cores
                 )
-                if arguments.strategy == "coco":
-                    found = placer.place(problem, time_limit)
-                else:
-                    found = placer.place_by_baseline(
-                        problem, arguments.strategy, arguments.seed, time_limit
-                    )
+                found = _place(problem, arguments, time_limit)
         except NoRoom as error:
             raise CommandError(
                 CANNOT_SERVE,

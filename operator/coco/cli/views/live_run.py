@@ -10,6 +10,7 @@ from rich.console import Console
 from rich.live import Live
 from rich.table import Table
 
+from coco.api import costs
 from coco.cli import flags
 from coco.cli.errors import CANNOT_SERVE, CommandError
 from coco.cli.views import terminal
@@ -146,7 +147,8 @@ async def _run(found: Manifests, arguments: argparse.Namespace) -> dict[str, Tot
     console = terminal.console(stderr=arguments.output == "json")
     await load_kernels()
     settings = Settings(
-        flags.cost_model(arguments),
+        # All the cores of one run share memory.
+        flags.cost_model(arguments).model_copy(update={"link_cost": costs.LOCAL_LINK}),
         flags.policy(arguments),
         listen_ports=range(arguments.port, 65536),
     )

@@ -7,7 +7,7 @@ from typing import Any
 
 from coco.cli.views import chain_graph, terminal
 from coco.manifests.resolve import Chain
-from coco.placement import affinity
+from coco.placement import affinity, local_links
 from coco.placement.placer import Placement
 from coco.placement.problem import Core, PlacementProblem, members
 
@@ -25,7 +25,12 @@ class PlanReport:
     def add(
         self, namespace: str, chains: Iterable[Chain], problem: PlacementProblem, found: Placement
     ) -> None:
-        graph, on, names = problem.graph, members(found.cores), dict[Core, str]()
+        pods = affinity.pod_of_each_node(problem, found.cores)
+        graph, on, names = (
+            local_links.at_real_cost(problem, pods).graph,
+            members(found.cores),
+            dict[Core, str](),
+        )
         self._placements.append(found)
         for pod in affinity.pods(problem, found.cores):
             nodes = [graph.nodes[i] for i in sorted(i for core in pod for i in on[core])]

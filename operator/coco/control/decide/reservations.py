@@ -7,7 +7,7 @@ from coco.control.decide.rollout import route_for
 from coco.control.layout import ChainEntry, Layout, cores_in
 from coco.control.settings import Settings
 from coco.manifests.resolve import Chain
-from coco.placement import affinity, graph
+from coco.placement import affinity, graph, local_links
 from coco.placement.assignment import Assignment, Shares, cores_of, even_shares
 from coco.placement.cost_model import CostModel, NoRoom
 from coco.placement.incremental import place_incrementally
@@ -85,7 +85,12 @@ def _place(
     problem = PlacementProblem(
         processing, model.capacity, budget, *_current_cores(layout, processing, steady)
     )
-    layout, names = _name_cores(layout, problem, place_incrementally(problem, time_limit).cores)
+    found = local_links.place(
+        problem,
+        lambda attempt: place_incrementally(attempt, time_limit),
+        lambda found: [pod_of(core) for core in _name_cores(layout, problem, found.cores)[1]],
+    )
+    layout, names = _name_cores(layout, problem, found.cores)
     cores: dict[str, dict[str, list[str]]] = {name: {} for name in chains}
     for node, core in zip(processing.nodes, names, strict=True):
         for part in node.slices:

@@ -11,6 +11,7 @@ from coco.placement.assignment import Assignment, Shares, even_shares
 from coco.placement.cost_model import CostModel, total
 from coco.scaling.model.buckets import Owners, owners_of, shares_of
 from coco.scaling.model.topology import CpuCosts, Slot, Topology, Traffic
+from coco_elements.protocol.plan import pod_of
 
 
 class Move(NamedTuple):
@@ -27,6 +28,14 @@ def _moves_between(slot: Slot, old: Owners, new: Owners) -> Iterator[Move]:
         for target, gets in new.items():
             if source != target and had & gets:
                 yield Move(slot, source, target, had & gets)
+
+
+def _local_hops(core: str, buckets: int, adjacent: Owners) -> Iterator[tuple[str, int]]:
+    """Yields both ends of each hop that these buckets take to another core of the same pod."""
+    for other, theirs in adjacent.items():
+        if other != core and pod_of(other) == pod_of(core):
+            yield core, buckets & theirs
+            yield other, buckets & theirs
 
 
 @dataclass(eq=False)
@@ -190,6 +199,9 @@ class Allocation:
                         staying = fraction(buckets & before[core])
                         loads[core] -= 2 * link * staying
                         crossing -= staying
+                    if saving := costs.pod_savings.get(slot):
+                        for end, local in _local_hops(core, buckets, before):
+                            loads[end] -= saving * fraction(local)
                 self.crossing += mbps * crossing
                 before = owners[slot]
         return self
@@ -212,6 +224,10 @@ class Allocation:
                 saved += link * (moving - 2 * cut)
                 gained += link * (moving - 2 * joined)
                 crossing += mbps * (cut - joined)
+                if saving := costs.pod_savings.get(max(slot, other)):
+                    for core, change in ((source, saving), (target, -saving)):
+                        for end, local in _local_hops(core, buckets, owners[other]):
+                            loads[end] += change * fraction(local)
             if base and not any(target in owners[user] for user in users):
                 gained += base
             slot_owners = owners[slot] = dict(owners[slot])

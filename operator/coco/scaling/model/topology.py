@@ -78,6 +78,7 @@ class CpuCosts:
         self.traffic = traffic
         self.steps: dict[Slot, float] = {}
         self.hops: dict[Slot, tuple[float, float]] = {}  # cores at each end, and MB/s
+        self.pod_savings: dict[Slot, float] = {}  # how much less each end needs within a pod
         self.both_hops: dict[Slot, float] = {}  # the link costs of a step that is alone on its core
         for instance, users in topology.users.items():
             loads = [traffic[chain].steps[index] for chain, index in users]
@@ -97,3 +98,5 @@ class CpuCosts:
                     last, price = load, (topology.model.link(load), load.mbps)
                 self.hops[slot], self.both_hops[slot] = price, price[0]
                 self.both_hops[before] += price[0]
+                if topology.chains[chain].pool.cpus > 1:
+                    self.pod_savings[slot] = price[0] - topology.model.local_link(load)
