@@ -29,7 +29,12 @@ def test_element_configs_accept_the_values_that_they_accepted(recorded):
 
 def test_the_crds_keep_their_fields(recorded):
     released = files.read(recorded / "surface/crds.json")
-    assert list(breaks(released, surface.crds(CHECKOUT))) == []
+    # The operator fills in this default, so that an interface port can take its interface's MTU.
+    moved = {
+        f"/servicechains.yaml/v1alpha1/$schema/spec/{port}/mtu/default was 1450 and is now None"
+        for port in ("ingress", "egress")
+    }
+    assert set(breaks(released, surface.crds(CHECKOUT))) - moved == set()
 
 
 def test_the_chart_keeps_its_values_and_alerts(recorded):

@@ -124,7 +124,9 @@ def test_a_chain_runs_between_two_interfaces(space, hosts):
         pair = f"link add side type veth peer name {item['interface']} netns {pid}"
         network.ip(host, pair, f"addr add {INSIDE[host]}/24 dev side", "link set side up")
         run("nsenter", f"--net=/proc/{pid}/ns/net", "ip", "link", "set", item["interface"], "up")
-    space.wait("c")
+    assert space.wait("c")["status"]["interfaces"] == [
+        {"name": name, "mode": "PacketRing"} for name in ("net1", "net2")
+    ]
     hosts.serve()
     assert_intact(hosts.transfer())
     assert space.items("services") == []

@@ -18,6 +18,12 @@ def start_cores(tmp_path):
         yield start
 
 
+@pytest.fixture(params=[(), ("--tcp-links",)], ids=["shared memory", "TCP"])
+def link_flags(request):
+    """The flags that give cores each kind of link."""
+    return request.param
+
+
 @pytest.fixture
 def new_peer():
     """Makes a `TunnelPeer` that is closed after the test."""

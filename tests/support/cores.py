@@ -18,6 +18,11 @@ def frozen(process):
         process.send_signal(signal.SIGCONT)
 
 
+def rings_of(core):
+    """How many rings of links the core has mapped."""
+    return Path(f"/proc/{core.process.pid}/maps").read_text().count("memfd:coco-link")
+
+
 def reordered(pool):
     stages = (stage for report in pool.chains().values() for stage in report.stages.values())
     return sum(stage.events.get("reordered", 0) for stage in stages)

@@ -63,6 +63,19 @@ class SimulatedNamespace:
             self.log += outcome.decisions
         return [decision.reason for decision in self.log[before:]]
 
+    def predict(self, core, **loads):
+        """A core predicts these loads, while the readings still show load 1."""
+        self.run()
+        predicted = {
+            n: t._replace(steps=[s.times(loads.get(n, 1)) for s in t.steps])
+            for n, t in self.traffic.items()
+        }
+        scaler_input = scaler_adapter.scaler_input(self.layout, self.budget, self.paused)
+        demand = Demand(self.traffic, overloaded=[core], predicted=predicted)
+        outcome = self.scaler.step(self.now, scaler_input, demand)
+        self.layout = scaler_adapter.apply(self.layout, outcome)
+        return [decision.reason for decision in outcome.decisions]
+
     def allocation(self):
         """Worked out afresh from the layout."""
         placed = {name: entry.wanted for name, entry in self.layout.chains.items()}

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from coco.api.status import Problem
 from coco.control.backend import CoreState
-from coco_elements.protocol.plan import Peer, engine_name
+from coco_elements.protocol.plan import POLL_VARIABLE, Peer, engine_name
 
 LOOPBACK = "127.0.0.1"
 RUNTIME = (sys.executable, "-P", "-m", "coco_elements.runtime")
@@ -47,14 +47,13 @@ class CoreProcess:
         arguments = ["--child", "--name", name, "--control-port=0", "--link-port=0"]
         arguments += [f"--capacity={capacity}", f"--engines={len(cpus) or 1}"]
         arguments += ["--port-address", address, *(["--records", str(records)] if records else [])]
-        arguments += ["--poll"] if poll else []
         process = await asyncio.create_subprocess_exec(
             *RUNTIME,
             *arguments,
             *(f"--cpu={cpu}" for cpu in cpus),
             stdin=asyncio.subprocess.PIPE,
             stdout=asyncio.subprocess.PIPE,
-            env=environment() | {"COCO_TOKEN": token},
+            env=environment() | {"COCO_TOKEN": token, POLL_VARIABLE: str(int(poll))},
             # Only the parent gets Ctrl-C, and it then stops the cores cleanly.
             start_new_session=True,
         )

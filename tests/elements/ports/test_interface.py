@@ -95,3 +95,43 @@ def test_frames_are_received_as_they_are_after_a_large_one_was_sent(port, peer):
     peer.send(frame())
     assert len(sent(port, peer, large())) == 1
     assert list(port.receive().frames()) == [frame()]
+
+
+def received(port):
+    frames = []
+    while batch := port.receive():
+        frames += batch.frames()
+    return frames
+
+
+def test_frames_keep_their_order_and_tags_whether_or_not_they_fit_a_slot_of_the_ring(port, peer):
+    for name in ("port", "peer"):
+        run("ip", "link", "set", name, "mtu", "9000")
+    sizes = [0, 1900, 1990, 8000, 5, 3000] * 50
+    frames = [frame(sport=n, payload=bytes(size), vlans=n % 3) for n, size in enumerate(sizes)]
+    for _ in range(20):  # more than once round the ring
+        for start in range(0, len(frames), 30):
+            for data in frames[start : start + 30]:
+                peer.send(data)
+            assert received(port) == frames[start : start + 30]
+
+
+@pytest.mark.parametrize("size", [0, 8000], ids=["in the ring", "in the socket"])
+def test_frames_that_find_no_room_are_counted(port, peer, size):
+    for name in ("port", "peer"):
+        run("ip", "link", "set", name, "mtu", "9000")
+    data = frame(payload=bytes(size))
+    for _ in range(5000):
+        peer.send(data)
+    count = len(received(port))
+    assert 0 < count == 5000 - port.overflow() < 5000
+
+
+def test_without_an_mtu_of_its_own_the_port_follows_the_interfaces(port, peer):
+    port.configure(InterfacePlan(name="port", follows_mtu=True), [0])
+    datagram = frame(protocol="udp", payload=bytes(1450))
+    assert len(sent(port, peer, datagram)) == 2
+    for name in ("port", "peer"):
+        run("ip", "link", "set", name, "mtu", "1500")
+    port.expire(0)
+    assert sent(port, peer, datagram) == [datagram]

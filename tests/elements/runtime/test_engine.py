@@ -12,8 +12,10 @@ ANALYZER = element("ids", "analyzer", signatures=[{"text": "attack"}])
 
 
 @pytest.mark.parametrize("cores", ["aabbb", "ababa"], ids=["one cut", "back and forth"])
-def test_two_cores_flooded_both_ways_keep_forwarding_and_count_every_packet(start_cores, cores):
-    pool = start_cores("ab")
+def test_two_cores_flooded_both_ways_keep_forwarding_and_count_every_packet(
+    start_cores, link_flags, cores
+):
+    pool = start_cores("ab", *link_flags)
     works = FLOOD, element("log", "logger"), ANALYZER, element("alert", "alert"), FLOOD
     pool.run(route(1, *zip(works, cores, strict=True)))
 
@@ -35,8 +37,8 @@ def test_two_cores_flooded_both_ways_keep_forwarding_and_count_every_packet(star
     assert dropping == {INGRESS, EGRESS}
 
 
-def test_a_chain_that_is_stuck_blocks_no_other(start_cores):
-    pool, shared = start_cores("abc"), element("shared", "logger")
+def test_a_chain_that_is_stuck_blocks_no_other(start_cores, link_flags):
+    pool, shared = start_cores("abc", *link_flags), element("shared", "logger")
     pool["c"].stop()
     steady = GeneratorPlan(pps=10_000)
     pool.push(
@@ -50,8 +52,8 @@ def test_a_chain_that_is_stuck_blocks_no_other(start_cores):
     assert pool.totals("stuck")[1] == 0
 
 
-def test_a_crashed_core_comes_back_with_its_plan(start_cores):
-    pool = start_cores("ab", launch=execute_core)
+def test_a_crashed_core_comes_back_with_its_plan(start_cores, link_flags):
+    pool = start_cores("ab", *link_flags, launch=execute_core)
     pool.run(route(1, (GeneratorPlan(pps=5000), "a"), (ANALYZER, "b"), (SINK, "a")))
     until(lambda: pool.totals()[1] > 0)
     pool["b"].stop(kill=True)

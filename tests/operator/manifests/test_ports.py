@@ -42,3 +42,13 @@ def test_the_selector_is_no_part_of_the_route():
 def test_a_bad_field_is_named(pods, spec, field):
     (problem,) = request(pods=pods, **spec).problems
     assert (problem.reason, problem.field) == ("InvalidSpec", ("spec", "ingress", "pods", *field))
+
+
+def test_only_an_interface_without_an_mtu_follows_its_own():
+    ports = {
+        "ingress": {"interface": {"name": "in0"}},
+        "egress": {"interface": {"name": "out0"}, "mtu": 1450},
+    }
+    ingress, _, egress = requests(chain("c", **ports))["c"].chain.steps
+    assert (ingress.work.follows_mtu, egress.work.follows_mtu) == (True, False)
+    assert requests(chain("c"))["c"].chain.steps[0].work.mtu == 1450

@@ -24,6 +24,14 @@ def test_the_papers_example():
     assert "Pushed c/logger to core-1" in message
 
 
+def test_a_cores_own_prediction_is_enough_to_push_aside_but_not_to_take_a_core():
+    namespace = SimulatedNamespace(c=PAPER)
+    assert namespace.predict("core-2", c=1.1) == []
+    assert namespace.predict("core-2", c=3) == []
+    assert namespace.predict("core-2", c=1.5) == ["PushAside"]
+    assert namespace.where("c", "logger") == {1: 256}
+
+
 def test_the_traditional_policy_takes_a_core():
     namespace = SimulatedNamespace(c=PAPER, policy=Policy("scale-out"))
     assert namespace.run(c=1.5) == ["ScaleOut"]

@@ -29,8 +29,8 @@ def assert_nothing_happened(pool):
     assert counts == sorted(len(range(flow, packets_in, FLOWS)) for flow in range(FLOWS))
 
 
-def test_edits_under_traffic_lose_nothing(start_cores):
-    pool, alert = start_cores("ab"), element("alert", "alert")
+def test_edits_under_traffic_lose_nothing(start_cores, link_flags):
+    pool, alert = start_cores("ab", *link_flags), element("alert", "alert")
     longer = element("log", "logger", idleSeconds=600)
     routes = [
         placed(1, "a", "b"),
@@ -60,8 +60,8 @@ def test_until_every_core_has_the_plan_the_old_route_stays(start_cores):
     assert_nothing_happened(pool)
 
 
-def test_when_the_old_core_dies_the_new_route_takes_over(start_cores):
-    pool, old, new = start_cores("abc"), placed(1, "b"), placed(2, "c")
+def test_when_the_old_core_dies_the_new_route_takes_over(start_cores, link_flags):
+    pool, old, new = start_cores("abc", *link_flags), placed(1, "b"), placed(2, "c")
     pool.run(old)
     hand_over(pool, old, new, only="ab")
     until(lambda: not pool.chains()["b"].settled and pool.totals()[1] > 2000)

@@ -49,12 +49,12 @@ def collect(peer, found):
         found[data[34:46]].append(data)
 
 
-def run(folder, seed, moving):
+def run(folder, seed, moving, flags=()):
     """Each flow's frames as they came out, and its records."""
     folder.mkdir()
     chance, source, found = random.Random(seed), packets(seed), defaultdict(list)
     with (
-        CoreGroup(folder, CORES, launch=ForkedCore) as pool,
+        CoreGroup(folder, CORES, *flags, launch=ForkedCore) as pool,
         udp_socket() as client,
         udp_socket() as server,
     ):
@@ -116,9 +116,9 @@ def run(folder, seed, moving):
 
 
 @pytest.mark.timeout(900)  # It makes thousands of requests, and a busy machine delays each.
-@pytest.mark.parametrize("seed", [1, 2])
-def test_output_and_flow_records_equal_those_of_a_run_with_no_moves(tmp_path, seed):
-    frames, records = run(tmp_path / "moving", seed, moving=True)
+def test_output_and_flow_records_equal_those_of_a_run_with_no_moves(tmp_path, link_flags):
+    seed = 1 + len(link_flags)
+    frames, records = run(tmp_path / "moving", seed, moving=True, flags=link_flags)
     expected_frames, expected_records = run(tmp_path / "still", seed, moving=False)
     assert len(records) == 2 * FLOWS
     assert records == expected_records

@@ -27,7 +27,7 @@ PPS = 2000
 
 def tenfold(text):
     """Marks what comes by way of Prometheus."""
-    pattern = r"(?m)^(coco_element_packets_total\{.*\}) (.*)$"
+    pattern = r"(?m)^(coco_element_(?:packets|frames)_total\{.*\}) (.*)$"
     return re.sub(pattern, lambda found: f"{found[1]} {float(found[2]) * 10}", text)
 
 

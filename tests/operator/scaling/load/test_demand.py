@@ -2,6 +2,7 @@ import pytest
 
 from coco.control.observe.report_history import ReportHistory
 from coco.scaling.load import demand
+from coco_elements.protocol.report import Overload
 from tests.support.readings import CHAIN, reading, report
 
 
@@ -15,6 +16,16 @@ def test_every_step_is_asked_for_what_arrives_not_for_what_gets_through(start):
     found = reading(30_000, 20_000, start=start)
     assert pps(found) == pytest.approx([30_000] * 4)
     assert found.congested
+
+
+def test_a_cores_prediction_raises_every_step_by_the_rise_at_its_queue():
+    overload = Overload(offered={"c": {"slow": 30_000}, "gone": {"slow": 1}})
+    reports = {"core": report(1, 20_000, 20_000).model_copy(update={"overload": overload})}
+    asked = demand.estimate(
+        {"c": (CHAIN, ["core"])}, {"core": reading(20_000, 20_000)}, reports, {}
+    )
+    assert list(asked.overloaded) == ["core"]
+    assert [load.mpps for load in asked.predicted["c"].steps] == pytest.approx([0.03] * 4)
 
 
 def test_a_flood_counts_as_twice_what_is_served():
