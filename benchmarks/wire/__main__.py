@@ -32,6 +32,7 @@ def _round_trip(statistic, pps):
 _DELAY = tuple((_round_trip("median", pps), "<= 2.5") for pps in RATES)
 CASES = {
     "interface": Case(cores.forward, targets=((THROUGHPUT, ">= 0.3"), (SMALL, ">= 1"), *_DELAY)),
+    "xdp": Case(partial(cores.forward, xdp=True)),
     "vxlan": Case(cores.forward, tunnelled=True, targets=((THROUGHPUT, ">= 0.5"), *_DELAY)),
     "two-cores": Case(partial(cores.forward, names="ab")),
     "two-pods": Case(partial(cores.forward, names="ab", flags=["--tcp-links"])),

@@ -49,19 +49,23 @@ def _run(network, works, names, pods=None, flags=()):
         for core, cpu in zip(group.running(), cycle(cpus)):
             os.sched_setaffinity(core.process.pid, {cpu})
         group.run(route(1, *steps), pods=pods)
+        for core in group.running():
+            for stage in core.report().chains["c"].stages.values():
+                if stage.io_message:
+                    raise RuntimeError(stage.io_message)
         yield cpus
 
 
-def _port(side, tunnelled):
+def _port(side, tunnelled, xdp):
     if not tunnelled:
-        return InterfacePlan(name=side.device, mtu=MTU)
+        return InterfacePlan(name=side.device, mtu=MTU, xdp=xdp)
     remote = {"remote": side.outer_host, "remote_port": side.udp_port}
     return VxlanPlan(vni=side.vni, listen_port=side.udp_port, mtu=TUNNEL_MTU, **remote)
 
 
-def forward(network, nat, names="a", flags=()):
+def forward(network, nat, names="a", flags=(), xdp=False):
     """Runs one core for each letter in `names`, and yields their CPUs."""
-    ingress, egress = (_port(side, network.tunnelled) for side in SIDES)
+    ingress, egress = (_port(side, network.tunnelled, xdp) for side in SIDES)
     return _run(network, [ingress, *_elements(nat), egress], names, flags=flags)
 
 

@@ -106,6 +106,7 @@ def test_a_chain_runs_between_two_interfaces(space, hosts):
         side: {"interface": {"name": f"net{number}", "network": side}}
         for number, side in enumerate(PORTS, 1)
     }
+    ports["egress"]["interface"]["mode"] = "XDP"
     space.apply(chain("c", element("a", "firewall"), **ports))
     assert "PodSecurity" in str(space.wait("c", "Reconciling", reason="PodRefused")["status"])
     level = "pod-security.kubernetes.io/enforce=privileged"
@@ -125,7 +126,8 @@ def test_a_chain_runs_between_two_interfaces(space, hosts):
         network.ip(host, pair, f"addr add {INSIDE[host]}/24 dev side", "link set side up")
         run("nsenter", f"--net=/proc/{pid}/ns/net", "ip", "link", "set", item["interface"], "up")
     assert space.wait("c")["status"]["interfaces"] == [
-        {"name": name, "mode": "PacketRing"} for name in ("net1", "net2")
+        {"name": "net1", "mode": "PacketRing"},
+        {"name": "net2", "mode": "XDP"},
     ]
     hosts.serve()
     assert_intact(hosts.transfer())

@@ -286,6 +286,13 @@ spec:
                           rule: self.matches(r'^([a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*)$')
                         description: The NetworkAttachmentDefinition in this namespace from which Multus
                           creates it.
+                      mode:
+                        enum: &id009
+                        - PacketRing
+                        - XDP
+                        type: string
+                        description: How frames are received. If omitted, PacketRing. XDP adds BPF, NET_ADMIN
+                          and IPC_LOCK.
                   generator:
                     description: Generates UDP test traffic of the chain's packetSize, and discards what
                       it receives.
@@ -294,7 +301,7 @@ spec:
                       rate:
                         maxLength: 32
                         type: string
-                        x-kubernetes-validations: &id009
+                        x-kubernetes-validations: &id010
                         - message: must be a rate above zero with a unit, such as 50MB/s, 400Mbps or 100kpps
                           rule: self.matches(r'^((0*[1-9][0-9]*(\.[0-9]+)?|0*\.0*[1-9][0-9]*) ?(([kKMGT]i?)?(Bps|(B|b|[Bb]ytes?|bits?)/s(ec)?)|[kKmMgGT]?(bps|bits?(/s(ec)?)?|pps|(p|pkts?|packets?)/s(ec)?)))$')
                         description: The rate to generate. If omitted, the chain's throughput.
@@ -314,7 +321,7 @@ spec:
                       type:
                         default: ClusterIP
                         description: The type of the Service.
-                        enum: &id010
+                        enum: &id011
                         - ClusterIP
                         - NodePort
                         - LoadBalancer
@@ -542,6 +549,11 @@ spec:
                         x-kubernetes-validations: *id008
                         description: The NetworkAttachmentDefinition in this namespace from which Multus
                           creates it.
+                      mode:
+                        enum: *id009
+                        type: string
+                        description: How frames are received. If omitted, PacketRing. XDP adds BPF, NET_ADMIN
+                          and IPC_LOCK.
                   generator:
                     description: Generates UDP test traffic of the chain's packetSize, and discards what
                       it receives.
@@ -550,7 +562,7 @@ spec:
                       rate:
                         maxLength: 32
                         type: string
-                        x-kubernetes-validations: *id009
+                        x-kubernetes-validations: *id010
                         description: The rate to generate. If omitted, the chain's throughput.
                       flows:
                         default: 1024
@@ -568,7 +580,7 @@ spec:
                       type:
                         default: ClusterIP
                         description: The type of the Service.
-                        enum: *id010
+                        enum: *id011
                         type: string
                   mtu:
                     maximum: 65000
@@ -691,7 +703,7 @@ spec:
                 description: The number of cores that the chain runs on.
               ingress:
                 description: Where peers send their packets. It does not change while the chain exists.
-                required: &id011
+                required: &id012
                 - address
                 - port
                 type: object
@@ -707,7 +719,7 @@ spec:
                     description: The UDP port on every node, for NodePort and LoadBalancer.
               egress:
                 description: Where peers send their packets. It does not change while the chain exists.
-                required: *id011
+                required: *id012
                 type: object
                 properties:
                   address:
@@ -758,9 +770,11 @@ spec:
                       description: The interface's name.
                       type: string
                     mode:
-                      description: PacketRing, for a packet socket with a ring that is shared with the
-                        kernel.
+                      description: The way of receiving that is in use, which is PacketRing or XDP.
                       type: string
+                    message:
+                      type: string
+                      description: Why that is not the mode that the port asks for.
                 type: array
                 description: One entry for each interface port that is open.
               pods:

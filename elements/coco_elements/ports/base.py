@@ -64,6 +64,7 @@ class Port(ABC, Generic[P]):
     exhausted = False  # nothing more will ever come
     error: str | None = None  # why it has stopped working
     io_mode: str | None = None  # how it exchanges frames with the kernel, if there is a choice
+    io_message: str | None = None  # why that is not the way that its plan asks for
     # The steps with which the fast path does the work of `receive` and `send`, if it can. The first
     # fills `read_buffers()` with parsed frames, sets the batch's `backlog`, and returns how many
     # frames there are. The fast path counts the frames that pass either step.
@@ -106,7 +107,7 @@ class Port(ABC, Generic[P]):
         return None
 
     def is_stale(self) -> bool:
-        """Says whether the port must be opened again, because its interface has gone."""
+        """Says whether the port must be opened again, because its interface has changed."""
         return False
 
     def latencies(self) -> dict[int, int]:

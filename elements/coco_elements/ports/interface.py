@@ -8,11 +8,13 @@ import numpy as np
 
 from coco_elements.ports.base import StageCounters
 from coco_elements.ports.sockets import libc
+from coco_elements.ports.sockets.interface_socket import MTU_FIELD, SIOCGIFMTU, InterfaceSocket
 from coco_elements.ports.sockets.messages import NAME_SIZE
-from coco_elements.ports.sockets.packet_socket import MTU_FIELD, SIOCGIFMTU, PacketSocket
+from coco_elements.ports.sockets.packet_socket import PacketSocket
 from coco_elements.ports.sockets.segmentation import ETHERNET_HEADER, VIRTIO_HEADER
 from coco_elements.ports.sockets.socket_port import SocketPort
 from coco_elements.ports.sockets.transmit import Settings, Tunnels
+from coco_elements.ports.sockets.xdp_socket import XdpSocket, XdpUnavailable
 from coco_elements.protocol.plan import InterfacePlan
 from coco_elements.sdk import Bytes, Packets, kernel
 from coco_elements.sdk.headers import Parser
@@ -50,15 +52,23 @@ def _choose_gso(state: int, data: Bytes, packets: Packets, scratch: int) -> int:
     return 0
 
 
-class InterfacePort(SocketPort[InterfacePlan, PacketSocket]):
-    """Receives and sends plain Ethernet frames."""
+def _open(plan: InterfacePlan) -> tuple[InterfaceSocket, str | None]:
+    """Returns the socket, and why it is not of the kind that the plan asks for."""
+    try:
+        return (XdpSocket if plan.xdp else PacketSocket)(plan.name), None
+    except XdpUnavailable as error:
+        return PacketSocket(plan.name), f"XDP is not in use, because {error}"
 
-    io_mode = "PacketRing"
+
+class InterfacePort(SocketPort[InterfacePlan, InterfaceSocket]):
+    """Receives and sends plain Ethernet frames."""
 
     def __init__(
         self, chain: str, plan: InterfacePlan, counters: StageCounters, parser: Parser
     ) -> None:
-        super().__init__(chain, plan, counters, parser, PacketSocket(plan.name))
+        opened, self.io_message = _open(plan)
+        super().__init__(chain, plan, counters, parser, opened)
+        self.io_mode = opened.mode
         self.set_receive_steps([Step(_check_length, reasons=["too_big"])])
         settings = self.send_step.settings
         name = struct.pack("=HHi", socket.AF_PACKET, 0, self.socket.index).ljust(NAME_SIZE, b"\0")
@@ -80,10 +90,7 @@ class InterfacePort(SocketPort[InterfacePlan, PacketSocket]):
         self._follow_mtu()
 
     def is_stale(self) -> bool:
-        try:
-            return socket.if_nametoindex(self.plan.name) != self.socket.index
-        except OSError:
-            return True
+        return self.socket.is_stale()
 
     def _follow_mtu(self) -> None:
         own = self.socket.mtu() or self.plan.mtu

@@ -101,6 +101,7 @@ class InterfacePlan(Wire):
     mtu: int = Field(default=DEFAULT_MTU, ge=576, le=65000)
     # The interface's own MTU applies. An older core ignores this, and goes by `mtu`.
     follows_mtu: bool = Field(default=False, exclude_if=lambda follows: not follows)
+    xdp: bool = Field(default=False, exclude_if=lambda xdp: not xdp)
 
 
 class GeneratorPlan(Wire):

@@ -39,6 +39,7 @@ class StageReport(Wire):
     events: dict[str, int] = {}
     latencies: dict[int, int] = {}  # by bin, of generated packets that reached this sink
     io_mode: str | None = None  # how an interface port receives
+    io_message: str | None = None  # why that is not the way that its plan asks for
     error: str | None = None
     warning: str | None = None
 

@@ -80,6 +80,9 @@ class Interface(Model):
     """The interface's name in the pod, or on the machine for coco run."""
     network: Name | None = None
     """The NetworkAttachmentDefinition in this namespace from which Multus creates it."""
+    # A pool's key is a digest of its interfaces, which must not change for those without a mode.
+    mode: Literal["PacketRing", "XDP"] | None = Field(default=None, exclude_if=lambda m: not m)
+    """How frames are received. If omitted, PacketRing. XDP adds BPF, NET_ADMIN and IPC_LOCK."""
 
 
 class Generator(Model):

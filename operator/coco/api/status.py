@@ -75,7 +75,9 @@ class InterfaceStatus(_Status):
     name: str
     """The interface's name."""
     mode: str
-    """PacketRing, for a packet socket with a ring that is shared with the kernel."""
+    """The way of receiving that is in use, which is PacketRing or XDP."""
+    message: str | None = None
+    """Why that is not the mode that the port asks for."""
 
 
 class PodCounts(_Status):

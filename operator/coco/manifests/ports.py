@@ -78,9 +78,8 @@ def _plan(port: Port, spec: ChainSpec) -> Resolved:
         size, flows = spec.packet_size, port.generator.flows
         return GeneratorPlan(pps=load.mpps * 1e6, packet_size=size, flows=flows), None
     if port.interface:
-        return InterfacePlan(
-            name=port.interface.name, mtu=_mtu(port), follows_mtu=not port.mtu
-        ), None
+        name, xdp = port.interface.name, port.interface.mode == "XDP"
+        return InterfacePlan(name=name, mtu=_mtu(port), follows_mtu=not port.mtu, xdp=xdp), None
     fields = {**dict(port.nsh or port.vxlan or Vxlan()), "mtu": _mtu(port)}
     plan = (NshPlan if port.nsh else VxlanPlan).model_validate(fields)
     return plan, port.service.type if port.service else "ClusterIP"

@@ -1,7 +1,9 @@
 """An interface port on one end of a veth pair, in a network namespace of the test's own."""
 
+import contextlib
 import random
 import socket
+import sys
 
 import pytest
 
@@ -10,6 +12,7 @@ from coco_elements.ports.interface import InterfacePort
 from coco_elements.protocol.plan import InterfacePlan
 from coco_elements.sdk.headers import Parser
 from testbed.cluster.shell import run
+from testbed.cores import until
 from testbed.packets import frame, ip, segment
 from tests.support import network_namespace, segmentation
 from tests.support.elements import parsed
@@ -36,12 +39,31 @@ def peer():
 
 
 @pytest.fixture
-def port(peer):
-    plan = InterfacePlan(name="port", mtu=MTU)
-    opened = InterfacePort("c", plan, StageCounters(), Parser())
-    opened.configure(plan, [0])
-    yield opened
-    opened.close()
+def open_port(peer):
+    with contextlib.ExitStack() as stack:
+
+        def open_one(buckets=(0,), **settings):
+            plan = InterfacePlan(name="port", mtu=MTU, **settings)
+            opened = InterfacePort("c", plan, StageCounters(), Parser())
+            stack.callback(opened.close)
+            opened.configure(plan, list(buckets))
+            return opened
+
+        yield open_one
+
+
+@pytest.fixture
+def port(open_port):
+    return open_port()
+
+
+@pytest.fixture
+def xdp_port(open_port):
+    opened = open_port(xdp=True)
+    if "kernel refuses" in (opened.io_message or ""):
+        pytest.skip(opened.io_message)
+    assert (opened.io_mode, opened.io_message) == ("XDP", None)
+    return opened
 
 
 def sent(port, peer, *frames):
@@ -135,3 +157,77 @@ def test_without_an_mtu_of_its_own_the_port_follows_the_interfaces(port, peer):
         run("ip", "link", "set", name, "mtu", "1500")
     port.expire(0)
     assert sent(port, peer, datagram) == [datagram]
+
+
+def test_xdp_keeps_the_order_and_the_bytes_of_frames_and_sends_large_ones_whole(xdp_port, peer):
+    frames = [frame(sport=n, payload=random.Random(n).randbytes(n * 4)) for n in range(330)]
+    for _ in range(30):  # more than once round both rings
+        for data in frames:
+            peer.send(data)
+        assert received(xdp_port) == frames
+    assert xdp_port.overflow() == 0
+    assert sent(xdp_port, peer, large()) == [large(finished=False)]
+
+
+def test_xdp_completes_a_checksum_that_the_sender_left_unfinished(xdp_port, peer):
+    peer.send(frame(payload=b"data", finished=False))
+    assert received(xdp_port) == [frame(payload=b"data")]
+
+
+def test_frames_that_find_no_room_under_xdp_are_counted(xdp_port, peer):
+    data = frame()
+    for _ in range(2):
+        for _ in range(5000):
+            peer.send(data)
+        assert (len(received(xdp_port)), xdp_port.overflow()) == (4096, 904)
+
+
+def test_a_second_port_takes_the_frames_over_from_one_that_has_xdp(xdp_port, open_port, peer):
+    second = open_port(xdp=True)
+    assert second.io_mode == "PacketRing"
+    assert "another program uses XDP" in second.io_message
+    xdp_port.configure(xdp_port.plan, [])
+    peer.send(frame())
+    assert (received(xdp_port), received(second)) == ([], [frame()])
+
+
+def test_an_interface_that_xdp_no_longer_suits_is_opened_again_with_a_ring(xdp_port, open_port):
+    assert not xdp_port.is_stale()
+    run("ip", "link", "set", "port", "mtu", "1800")
+    assert xdp_port.is_stale()
+    again = open_port(xdp=True)
+    assert (again.io_mode, again.is_stale()) == ("PacketRing", False)
+    assert "MTU is 1800, and may be at most 1770" in again.io_message
+
+
+def test_xdp_is_not_used_on_an_interface_with_several_queues(open_port):
+    run("ip", "link", "del", "port")
+    run("ip", "link", "add", "port", "numrxqueues", "4", "type", "veth")
+    opened = open_port(xdp=True)
+    assert opened.io_mode == "PacketRing"
+    assert "has 4 receive queues" in opened.io_message
+
+
+def test_without_the_capabilities_for_xdp_the_port_uses_a_ring_and_names_them(peer):
+    script = """
+from coco_elements.ports import base, interface
+plan = interface.InterfacePlan(name="port", xdp=True)
+port = interface.InterfacePort("c", plan, base.StageCounters(), interface.Parser())
+print(port.io_mode, port.io_message)
+"""
+    dropped = "--bounding-set=-bpf,-sys_admin,-net_admin"
+    said = run("setpriv", dropped, sys.executable, "-c", script).stdout
+    assert said.startswith("PacketRing XDP is not in use")
+    assert "needs the capabilities BPF, NET_ADMIN and IPC_LOCK" in said
+
+
+@pytest.mark.parametrize("xdp", [False, True])
+def test_a_port_receives_whenever_its_interface_is_up(open_port, peer, xdp):
+    run("ip", "link", "set", "port", "down")
+    opened = open_port(xdp=xdp)
+    for _ in range(2):
+        run("ip", "link", "set", "port", "up")
+        until(lambda: "state UP" in run("ip", "link", "show", "peer").stdout)
+        peer.send(frame())
+        assert received(opened) == [frame()]
+        run("ip", "link", "set", "port", "down")

@@ -52,3 +52,11 @@ def test_only_an_interface_without_an_mtu_follows_its_own():
     ingress, _, egress = requests(chain("c", **ports))["c"].chain.steps
     assert (ingress.work.follows_mtu, egress.work.follows_mtu) == (True, False)
     assert requests(chain("c"))["c"].chain.steps[0].work.mtu == 1450
+
+
+def test_only_the_mode_xdp_asks_for_xdp_and_a_pool_without_a_mode_keeps_its_json():
+    plain = requests(chain("c", ingress={"interface": {"name": "in0"}}))["c"].chain
+    xdp = requests(chain("c", ingress={"interface": {"name": "in0", "mode": "XDP"}}))["c"].chain
+    assert (plain.steps[0].work.xdp, xdp.steps[0].work.xdp) == (False, True)
+    assert '"interfaces":[{"name":"in0","network":null}]' in plain.pool.model_dump_json()
+    assert plain.pool.key != xdp.pool.key

@@ -1,13 +1,11 @@
-"""AF_PACKET sockets on one interface. Frames are received through a ring shared with the kernel.
+"""Receives an interface's frames through a packet socket, with a ring shared with the kernel.
 
 A frame that is too large for a slot of the ring has its place there, and is itself read from the
-socket. Frames are sent through a second socket, which has PACKET_VNET_HDR. With that option, Linux
-would discard each received frame whose offloads the header cannot describe.
+socket.
 """
 
 import contextlib
 import errno
-import fcntl
 import mmap
 import socket
 import struct
@@ -18,16 +16,15 @@ import numpy as np
 
 from coco_elements.ports.base import DRAINED, FILLING, MORE, READ_BYTES, SLOT
 from coco_elements.ports.sockets import libc
+from coco_elements.ports.sockets.interface_socket import SOL_PACKET, InterfaceSocket
 from coco_elements.ports.sockets.socket_port import open_socket
 from coco_elements.sdk import Bytes, Int64s, Packets, inline, kernel
 from coco_elements.sdk.batch import describe
 from coco_elements.sdk.octets import copy, get_native16, get_native32, part, prefetch, put16
 from coco_elements.sdk.steps import Scratch, Step, unpack
 
-SIOCGIFMTU, MTU_FIELD = 0x8921, 16  # The field is that of a struct ifreq.
-_SOL_PACKET, _ADD_MEMBERSHIP, _RX_RING, _STATISTICS, _COPY_THRESH = 263, 1, 5, 6, 7
-_VERSION, _VNET_HDR, _IGNORE_OUTGOING = 10, 15, 23
-_TPACKET_V2, _PROMISCUOUS, _EVERY_PROTOCOL = 1, 1, 3
+_RX_RING, _STATISTICS, _COPY_THRESH, _VERSION, _IGNORE_OUTGOING = 5, 6, 7, 10, 23
+_TPACKET_V2, _EVERY_PROTOCOL = 1, 3
 # No frame has this protocol: values below 0x600 are lengths, and Linux has not assigned it.
 _NO_PROTOCOL = 0x05FF
 # The ring takes 8 MiB, and holds 20 ms of traffic at 200 kpps.
@@ -99,67 +96,44 @@ def _read(state: int, data: Bytes, packets: Packets, scratch: int) -> int:
     return count
 
 
-class PacketSocket:
-    """Receives all frames of an interface, and sends frames that follow a virtio header."""
+class PacketSocket(InterfaceSocket):
+    """It needs only CAP_NET_RAW, and gets large frames whole."""
 
-    def __init__(self, name: str) -> None:
-        self._name = name
-        with contextlib.ExitStack() as stack:
-            try:
-                self.index = socket.if_nametoindex(name)
-                self._receiver, self._sender = (
-                    stack.enter_context(open_socket(socket.AF_PACKET, socket.SOCK_RAW))
-                    for _ in range(2)
-                )
-            except PermissionError:
-                raise OSError(f"the interface {name} needs the capability NET_RAW") from None
-            except OSError:
-                raise OSError(f"there is no interface {name} here") from None
-            try:
-                slots = self._map_ring()
-            except OSError as error:
-                raise OSError(f"cannot map a packet ring for {name}: {error.strerror}") from None
-            stack.pop_all()
-        self._sender.setsockopt(_SOL_PACKET, _VNET_HDR, 1)
+    mode = "PacketRing"
+
+    def _open_receiver(self) -> None:
+        self._receiver = open_socket(socket.AF_PACKET, socket.SOCK_RAW)
+        try:
+            slots = self._map_ring()
+        except OSError as error:
+            self._receiver.close()
+            raise OSError(f"cannot map a packet ring for {self.name}: {error.strerror}") from None
         self._numbers = np.zeros(2, np.int64)
         self.read_step = Step(_read, _Ring(self.fileno(), slots, self._numbers))
 
     def _map_ring(self) -> Bytes:
         size, option = _SLOTS * _SLOT_SIZE, self._receiver.setsockopt
-        option(_SOL_PACKET, _ADD_MEMBERSHIP, struct.pack("iHH8x", self.index, _PROMISCUOUS, 0))
-        option(_SOL_PACKET, _IGNORE_OUTGOING, 1)
-        option(_SOL_PACKET, _COPY_THRESH, 1)
-        option(_SOL_PACKET, _VERSION, _TPACKET_V2)
+        option(SOL_PACKET, _IGNORE_OUTGOING, 1)
+        option(SOL_PACKET, _COPY_THRESH, 1)
+        option(SOL_PACKET, _VERSION, _TPACKET_V2)
         layout = struct.pack("4I", _BLOCK_SIZE, size // _BLOCK_SIZE, _SLOT_SIZE, _SLOTS)
-        option(_SOL_PACKET, _RX_RING, layout)
+        option(SOL_PACKET, _RX_RING, layout)
         return np.frombuffer(mmap.mmap(self.fileno(), size), np.uint8)
 
     def fileno(self) -> int:
         return self._receiver.fileno()
 
-    def send_fileno(self) -> int:
-        return self._sender.fileno()
-
     def listen(self, wanted: bool) -> None:
-        """Starts or stops receiving. Frames can be sent either way."""
         with contextlib.suppress(OSError):  # The interface has gone, which the port reports.
-            self._receiver.bind((self._name, _EVERY_PROTOCOL if wanted else _NO_PROTOCOL))
+            self._receiver.bind((self.name, _EVERY_PROTOCOL if wanted else _NO_PROTOCOL))
 
     def dropped(self) -> int:
         lost, self._numbers[_LOST] = int(self._numbers[_LOST]), 0
-        statistics = self._receiver.getsockopt(_SOL_PACKET, _STATISTICS, 8)
+        statistics = self._receiver.getsockopt(SOL_PACKET, _STATISTICS, 8)
         return lost + int(struct.unpack("II", statistics)[1])
-
-    def mtu(self) -> int:
-        """The interface's own MTU, or 0 if the interface has gone."""
-        try:
-            answer = fcntl.ioctl(self._sender, SIOCGIFMTU, struct.pack("40s", self._name.encode()))
-        except OSError:
-            return 0
-        return int(struct.unpack_from("i", answer, MTU_FIELD)[0])
 
     def close(self) -> None:
         # The socket lives as long as its ring is mapped, which ends with the last use of the array.
         self.read_step.bind(_Ring(-1, np.zeros(_SLOTS * _SLOT_SIZE, np.uint8), self._numbers))
         self._receiver.close()
-        self._sender.close()
+        super().close()

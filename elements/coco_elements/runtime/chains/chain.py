@@ -275,6 +275,7 @@ class Chain:
             events=dict(task.counters.events),
             latencies=ports[0].latencies() if ports else {},
             io_mode=ports[0].io_mode if ports else None,
+            io_message=ports[0].io_message if ports else None,
             error=next(filter(None, errors), None),
             warning=next(filter(None, (port.warning() for port in ports)), None),
         )

@@ -37,7 +37,7 @@ def port_key(plan: PortPlan) -> Hashable:
     if isinstance(plan, UdpPlan):
         return plan.kind, plan.listen_port
     if isinstance(plan, InterfacePlan):
-        return plan.kind, plan.name
+        return plan.kind, plan.name, plan.xdp
     return plan.kind if isinstance(plan, GeneratorPlan) else plan
 
 

@@ -185,12 +185,13 @@ class StatusBuilder:
             yield _condition("RemotesResolved", False, Problem("RemoteNotFound", warnings[0]))
 
     def _interfaces(self, name: str, entry: ChainEntry) -> dict[str, object]:
-        modes = {step: stage.io_mode for step, stage in self._stages(name, entry) if stage.io_mode}
+        stages = {step: stage for step, stage in self._stages(name, entry) if stage.io_mode}
         found = [
-            InterfaceStatus(name=step.work.name, mode=mode)
+            InterfaceStatus(name=step.work.name, mode=stage.io_mode, message=stage.io_message)
             for step in (entry.live.placed.chain.steps if entry.live else ())
             if isinstance(step.work, InterfacePlan)
-            and (mode := modes.get(step.name.removeprefix(":")))
+            and (stage := stages.get(step.name.removeprefix(":")))
+            and stage.io_mode
         ]
         return {"interfaces": found or None}
 

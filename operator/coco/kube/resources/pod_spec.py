@@ -59,6 +59,13 @@ def _affinity(peers: Sequence[tuple[str, float]]) -> Object:
     return {"podAffinity": {"preferredDuringSchedulingIgnoredDuringExecution": terms}}
 
 
+def _capabilities(pool: Pool) -> Object:
+    if not pool.interfaces:
+        return {"drop": ["ALL"]}
+    xdp = any(interface.mode == "XDP" for interface in pool.interfaces)
+    return {"drop": ["ALL"], "add": ["NET_RAW", *(["BPF", "NET_ADMIN", "IPC_LOCK"] if xdp else [])]}
+
+
 def _resources(cpus: int, size: PodSize | None, options: Options) -> Object:
     whole = {"cpu": str(cpus), "memory": f"{cpus * options.core_memory_mib}Mi"}
     if size is None:
@@ -114,7 +121,7 @@ def build(
         "securityContext": {
             "allowPrivilegeEscalation": False,
             "readOnlyRootFilesystem": True,
-            "capabilities": {"drop": ["ALL"]} | ({"add": ["NET_RAW"]} if pool.interfaces else {}),
+            "capabilities": _capabilities(pool),
         },
     }
     # Kubernetes has no ambient capabilities, so only root can use an added one.
