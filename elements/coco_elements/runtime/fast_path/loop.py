@@ -14,17 +14,16 @@ from numpy.typing import NDArray
 
 from coco_elements.ports.base import DRAINED, FILLING, read_buffers
 from coco_elements.ports.sockets import libc
+from coco_elements.runtime.fast_path.cpu_clock import MONOTONIC, cpu_time
 from coco_elements.runtime.fast_path.source import Entry, FastSource, SourceState, left_over, serve
 from coco_elements.runtime.fast_path.stage import (
     FULL,
-    THREAD_CLOCK,
     Progress,
     carry,
     new_progress,
     state_of,
 )
 from coco_elements.runtime.fast_path.waiting import (
-    MONOTONIC,
     Events,
     Waiter,
     await_events,
@@ -88,7 +87,7 @@ def _sort_events(loop: _Loop, count: int) -> None:
 def _serve_round(loop: _Loop, data: Bytes, packets: Packets, scratch: int) -> bool:
     """Takes one batch from each readable port. Returns False if a port needs Python."""
     turn, waiter = loop.turn[0], loop.waiter[0]
-    loop.progress[0]["clock"] = libc.clock_ns(THREAD_CLOCK)
+    loop.progress[0]["clock"] = cpu_time(loop.progress[0])
     for _ in range(turn["waiting"]):
         turn["port"] = fd = loop.readable[turn["head"]]
         turn["head"], turn["waiting"] = (turn["head"] + 1) % len(loop.readable), turn["waiting"] - 1
@@ -118,7 +117,7 @@ def _run(address: int, data: Bytes, packets: Packets, scratch: int, timeout: int
         if turn["waiting"]:
             count = ready_events(waiter, loop.events, 0)
         else:
-            count = await_events(waiter, loop.events, deadline)
+            count = await_events(waiter, loop.progress[0], loop.events, deadline)
         _sort_events(loop, count)
         if not turn["waiting"]:
             return 0
@@ -227,7 +226,7 @@ class FastPath:
         return (int(self._progress["charged"]) - before) / 1e9
 
     def _start_charging(self) -> int:
-        self._progress["clock"] = time.thread_time_ns()
+        self._progress["clock"] = self._progress["cpu_time"] = time.thread_time_ns()
         return int(self._progress["charged"])
 
     def _count_failure(self, entry: Entry, error: Exception) -> None:

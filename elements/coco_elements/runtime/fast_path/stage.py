@@ -4,13 +4,12 @@ A batch goes along the list for as long as the stages are open. Python takes it 
 stage that is not, or whose step defers it.
 """
 
-import time
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from coco_elements.ports.sockets import libc
+from coco_elements.runtime.fast_path.cpu_clock import CLOCK_FIELDS, cpu_time
 from coco_elements.runtime.scheduler import Task
 from coco_elements.sdk import Bytes, Int64s, Packets, inline, kernel, records
 from coco_elements.sdk.batch import measure
@@ -29,7 +28,6 @@ from coco_elements.sdk.steps import (
 
 # The states of a stage. It is CLOSED if it has no step, or if earlier packets wait for it.
 CLOSED, OPEN, FULL = range(3)
-THREAD_CLOCK = time.CLOCK_THREAD_CPUTIME_ID
 
 _TOTALS = np.dtype(
     [(name, "i8") for name in ("batches", "frames", "packets", "bytes", "nanoseconds", "events")]
@@ -43,6 +41,7 @@ _PROGRESS = np.dtype(
         ("packets", "i8"),  # how many the running step has, in case it raises
         ("clock", "i8"),  # the thread's CPU time when a stage was last charged
         ("charged", "i8"),  # the nanoseconds that all stages have been charged
+        *CLOCK_FIELDS,
     ]
 )
 Progress = Annotated[NDArray[Any], records(_PROGRESS)]  # an array of one record
@@ -93,7 +92,7 @@ def add_batch(totals: Totals, packets: Packets, weight: float, sign: int) -> int
 @inline
 def charge(totals: Totals, progress: Progress) -> None:
     """Charges the CPU time since the last charge."""
-    spent = libc.clock_ns(THREAD_CLOCK) - progress[0]["clock"]
+    spent = cpu_time(progress[0]) - progress[0]["clock"]
     totals[0]["nanoseconds"] += spent
     progress[0]["clock"] += spent
     progress[0]["charged"] += spent

@@ -6,17 +6,15 @@ more than several packets do.
 """
 
 import platform
-import time
 from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from coco_elements.ports.sockets import libc
-from coco_elements.runtime.fast_path.stage import THREAD_CLOCK
+from coco_elements.runtime.fast_path.cpu_clock import MONOTONIC, cpu_time
 from coco_elements.sdk import inline, records
 
-MONOTONIC = time.CLOCK_MONOTONIC
 # All times here are in nanoseconds. Polling goes on for this long after the last packet.
 POLL_TIME = 20_000_000
 # If other processes take a quarter of one window while the engine polls, its CPU is not its own
@@ -64,14 +62,15 @@ def ready_events(waiter: Any, events: Events, milliseconds: int) -> int:
 
 
 @inline
-def _poll(waiter: Any, events: Events, since: int, until: int) -> int:
-    used, now, count = libc.clock_ns(THREAD_CLOCK), since, 0
+def _poll(waiter: Any, clock: Any, events: Events, since: int, until: int) -> int:
+    before, now, count = cpu_time(clock), since, 0
     while not count and now < until:
         count = ready_events(waiter, events, 0)
         if not count:
             libc.sched_yield(0)
-        now = libc.clock_ns(MONOTONIC)
-    used = libc.clock_ns(THREAD_CLOCK) - used
+        cpu_time(clock)
+        now = clock["read_at"]
+    used = clock["cpu_time"] - before
     waiter["polling"] += used
     if now > waiter["window_end"]:
         waiter["window_end"], waiter["lost"] = now + _WINDOW, 0
@@ -83,7 +82,7 @@ def _poll(waiter: Any, events: Events, since: int, until: int) -> int:
 
 
 @inline
-def await_events(waiter: Any, events: Events, deadline: int) -> int:
+def await_events(waiter: Any, clock: Any, events: Events, deadline: int) -> int:
     """Waits until a socket is ready or the deadline has come. Returns the number of events."""
     now = since = libc.clock_ns(MONOTONIC)
     if now >= deadline:
@@ -93,7 +92,7 @@ def await_events(waiter: Any, events: Events, deadline: int) -> int:
         waiter["count_since"], waiter["frames"] = now, 0
     count, poll_until = 0, min(deadline, waiter["last_packet"] + POLL_TIME)
     if waiter["may_poll"] and waiter["paused_until"] <= now < poll_until:
-        count = _poll(waiter, events, now, poll_until)
+        count = _poll(waiter, clock, events, now, poll_until)
     elif waiter["gathering"] and waiter["gather"] and not waiter["may_poll"]:
         count = ready_events(waiter, events, 0)
         if not count:  # Packets that are waiting already do not wait for more.
