@@ -1,4 +1,7 @@
-"""Measures the built-in costs of elements, ports and links, by the method of `coco profile`."""
+"""Measures the built-in costs of elements and links, by the method of `coco profile`.
+
+Those of the ports that use sockets come from the `model` benchmark.
+"""
 
 import json
 import tempfile
@@ -18,8 +21,7 @@ from benchmarks.support.traffic import (
 from coco.api.units import Load
 from coco.profiling.fit import Sample, fit
 from coco.profiling.measure import FRACTIONS, in_bursts
-from coco_elements.protocol.plan import EGRESS, INGRESS, NshPlan, VxlanPlan
-from testbed.cores import free_port, route
+from testbed.cores import route
 
 
 def _elements():
@@ -37,42 +39,33 @@ def _generator(group, traffic):
 
 
 def _link(group, traffic):
+    """Each end costs half of what two cores need more than one does."""
     rates = measure_rates(group, route(1, (traffic, "a"), (SINK, "b")), seconds=0.5, settle=0.3)
-    in_stages = sum(s.cpu for core in rates.values() for s in core.chains["c0"].stages.values())
-    return delivered_mpps(rates), (sum(core.cpu for core in rates.values()) - in_stages) / 2
+    mpps, (alone, each_port) = delivered_mpps(rates), _generator(group, traffic)
+    return mpps, sum(core.cpu for core in rates.values()) / 2 - each_port * mpps / alone
 
 
-def _tunnel(kind, **more):
-    def measure(group, traffic):
-        port, settings = free_port(), {"vni": 1, "mtu": 1500, **more}
-        sending = route(
-            1, (traffic, "a"), (kind(remote="127.0.0.1", remote_port=port, **settings), "a")
-        )
-        receiving = route(1, (kind(listen_port=port, **settings), "b"), (SINK, "b"))
-        rates = measure_rates(group, sending, receiving, seconds=0.5, settle=0.3)
-        cpu = rates["a"].charged("c0", EGRESS) + rates["b"].charged("c1", INGRESS)
-        return delivered_mpps(rates, "c1"), cpu / 2
-
-    return measure
-
-
-def _ports_and_links():
-    methods = {"generator": _generator, "vxlan": _tunnel(VxlanPlan), "nsh": _tunnel(NshPlan, spi=1)}
-    with pinned_cores() as group:
-        for name, measure in (methods | {"link": _link}).items():
-            samples = []
+def _generator_and_links():
+    methods = (
+        ("generator", _generator, ()),
+        ("link", _link, ["--tcp-links"]),
+        ("local link", _link, ()),
+    )
+    for name, measure, flags in methods:
+        samples = []
+        with pinned_cores(flags=flags) as group:
             for size in SIZES:
                 most, _ = measure(group, source(size))
                 for fraction in FRACTIONS:
                     mpps, cpu = measure(group, in_bursts(source(size), fraction * most * 1e6))
                     samples.append(Sample(Load(mpps * size, mpps), cpu))
-            cost, r_squared = fit(samples)
-            yield name, cost.model_dump(by_alias=True, exclude_none=True), r_squared
+        cost, r_squared = fit(samples)
+        yield name, cost.model_dump(by_alias=True, exclude_none=True), r_squared
 
 
 def main():
     results = []
-    for name, cost, r_squared in (*_elements(), *_ports_and_links()):
+    for name, cost, r_squared in (*_elements(), *_generator_and_links()):
         results += [result(f"{name} {term}", value, "cores") for term, value in cost.items()]
         results.append(result(f"{name} R²", r_squared, "fraction"))
     write("costs", results)

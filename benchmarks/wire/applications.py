@@ -17,6 +17,7 @@ MOST_LOSS, SEARCH_STEPS = 0.001, 6
 _PORT, _COUNTED_PORT = 5201, 5202
 # A frame of 64 bytes has 14 for Ethernet, 28 for IP and UDP, and 4 for its check sequence.
 _SMALLEST_PAYLOAD = 18
+_IPERF_SERVER = "iperf3", "--server", "--bind", SERVER, "--port", _PORT, "--logfile", os.devnull
 _NGINX = f"""
 daemon off; master_process off; pid nginx.pid; events {{}}
 http {{
@@ -38,9 +39,7 @@ class Applications:
 
     def throughput(self):
         """The Gbit/s of one TCP stream, as its receiver counts them."""
-        with self._server(
-            "iperf3", "--server", "--bind", SERVER, "--port", _PORT, "--logfile", os.devnull
-        ):
+        with self._server(*_IPERF_SERVER):
             text = self._client("iperf3", "-c", SERVER, "-p", _PORT, "-t", SECONDS, "--json")
         return json.loads(text)["end"]["sum_received"]["bits_per_second"] / 1e9
 
@@ -77,6 +76,28 @@ class Applications:
             sent, loss = self._send_small(round(pps := (low + high) / 2))
             low, high, best = (pps, high, sent) if loss < MOST_LOSS else (low, pps, best)
         return best
+
+    @contextlib.contextmanager
+    def tcp_stream(self, mbps):
+        """Sends so many MB/s until the block ends, or with None as many as it can."""
+        rate = "--bitrate", round((mbps or 0) * 8e6)
+        command = "iperf3", "-c", SERVER, "-p", _PORT, "-t", 0, "--logfile", os.devnull, *rate
+        with self._server(*_IPERF_SERVER), self._in_background(*command):
+            yield
+
+    @contextlib.contextmanager
+    def udp_stream(self, size, mpps):
+        """Does the same with frames of this size, which the server's kernel discards."""
+        _add_counter(self._network.server, "input", "drop")
+        rate, payload = round(mpps * 1e6) if mpps else "max", size - 64 + _SMALLEST_PAYLOAD
+        load = "--mps", rate, "-m", payload, "-t", 60, "--dontwarmup"
+        with self._in_background(
+            "sockperf", "throughput", "-i", SERVER, "-p", _COUNTED_PORT, *load
+        ):
+            yield
+
+    def _in_background(self, *command):
+        return namespaces.running(self._network.client, *self._pinned, *command)
 
     def _send_small(self, pps):
         """Returns the rate that was really sent, and the fraction of it that was lost."""

@@ -30,15 +30,15 @@ from testbed.cores import CoreGroup, element, route
 _SERVICES = {"198.19.255.1": 20000, "198.19.255.2": 20001}
 
 
-def _elements(nat):
+def elements(nat):
     translation = element("nat", "nat", address=NAT_ADDRESS, insideAddress=INSIDE_GATEWAY)
     firewall = element("firewall", "firewall", **typical_configs()["firewall"])
     return [firewall, *([translation] if nat else []), element("logger", "logger")]
 
 
 @contextlib.contextmanager
-def _run(network, works, names, pods=None, flags=()):
-    """Gives the first half of the stages to the first core, and the rest to the last."""
+def running(network, works, names, pods=None, flags=()):
+    """Yields the cores. The first has the first half of the stages, and the last the rest."""
     cpus = datapath_cpus(len(names))
     steps = [(work, names[len(names) * at // len(works)]) for at, work in enumerate(works)]
     with (
@@ -53,20 +53,22 @@ def _run(network, works, names, pods=None, flags=()):
             for stage in core.report().chains["c"].stages.values():
                 if stage.io_message:
                     raise RuntimeError(stage.io_message)
-        yield cpus
+        yield group
 
 
-def _port(side, tunnelled, xdp):
+def port(side, tunnelled, xdp=False):
     if not tunnelled:
         return InterfacePlan(name=side.device, mtu=MTU, xdp=xdp)
     remote = {"remote": side.outer_host, "remote_port": side.udp_port}
     return VxlanPlan(vni=side.vni, listen_port=side.udp_port, mtu=TUNNEL_MTU, **remote)
 
 
+@contextlib.contextmanager
 def forward(network, nat, names="a", flags=(), xdp=False):
     """Runs one core for each letter in `names`, and yields their CPUs."""
-    ingress, egress = (_port(side, network.tunnelled, xdp) for side in SIDES)
-    return _run(network, [ingress, *_elements(nat), egress], names, flags=flags)
+    ingress, egress = (port(side, network.tunnelled, xdp) for side in SIDES)
+    with running(network, [ingress, *elements(nat), egress], names, flags=flags):
+        yield datapath_cpus(len(names))
 
 
 @contextlib.contextmanager
@@ -83,9 +85,7 @@ def forward_for_pod(network, nat):
     ingress, egress = (PodsPlan(listen_port=port) for port in _SERVICES.values())
     steering = dict(zip(("ingress", "egress"), _SERVICES, strict=True), peers=["0.0.0.0/0"])
     wanted = Attachment(uid="client", **pod), Steering.model_validate(steering), Mode.STEER
-    with _run(
-        network, [ingress, *_elements(nat), egress], "a", {"c": [AttachedPod(**pod)]}
-    ) as cpus:
+    with running(network, [ingress, *elements(nat), egress], "a", {"c": [AttachedPod(**pod)]}):
         with namespaces.entered(network.client):
             attach.attach(attach.Wanted(*wanted))
-        yield cpus
+        yield datapath_cpus(1)

@@ -57,8 +57,10 @@ def _name(item):
 
 def _selected(item, selector):
     labels = item["metadata"].get("labels", {})
-    pairs = (term.split("=") for term in selector.split(",") if term)
-    return all(labels.get(key) == value for key, value in pairs)
+    terms = (term.partition("=") for term in selector.split(",") if term)
+    return all(
+        labels.get(key) == value if equals else key in labels for key, equals, value in terms
+    )
 
 
 class ApiServer(ThreadingHTTPServer):

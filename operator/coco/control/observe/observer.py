@@ -8,6 +8,7 @@ from coco.control.backend import NO_CAPACITY, Backend, CoreState
 from coco.control.core_client import CoreClients
 from coco.control.layout import Layout
 from coco.control.observe.load_meter import LoadMeter
+from coco.control.observe.stored_costs import with_stored_costs
 from coco.control.settings import Settings
 from coco.control.steps import Applied, Observation
 from coco.control.timers import Timers
@@ -48,7 +49,7 @@ class Observer:
         readings = self._meter.read(reports)
         return Observation(
             now=now,
-            requests=state.requests,
+            requests=with_stored_costs(state.requests, layout),
             cores=state.cores,
             budget=state.budget,
             budget_source=state.budget_source,
