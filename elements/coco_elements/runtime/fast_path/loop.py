@@ -38,6 +38,8 @@ from coco_elements.sdk.steps import Packed, prepare, unpack
 
 # While traffic flows, Python gets a turn this often, in which it also handles signals.
 _TURN_NANOSECONDS = 100_000_000
+# A port that stays readable for longer goes to the scheduler, whose queues show an overload.
+_LONGEST_BACKLOG = 10_000_000
 _READABLE, _NO_PORT = select.EPOLLIN, -1
 _TURN = np.dtype(
     [
@@ -84,6 +86,14 @@ def _sort_events(loop: _Loop, count: int) -> None:
 
 
 @inline
+def _is_behind(status: Any, now: int) -> bool:
+    since = status["busy_since"] or now
+    behind = status["backlog"] == FILLING or now - since > _LONGEST_BACKLOG
+    status["busy_since"] = 0 if behind or status["backlog"] == DRAINED else since
+    return bool(behind and status["backlog"] != DRAINED)
+
+
+@inline
 def _serve_round(loop: _Loop, data: Bytes, packets: Packets, scratch: int) -> bool:
     """Takes one batch from each readable port. Returns False if a port needs Python."""
     turn, waiter = loop.turn[0], loop.waiter[0]
@@ -98,7 +108,7 @@ def _serve_round(loop: _Loop, data: Bytes, packets: Packets, scratch: int) -> bo
             return False
         turn["left"] = serve(loop.sources[fd], data, packets, scratch)
         waiter["frames"] += status["frames"]
-        turn["behind"] = status["backlog"] == FILLING
+        turn["behind"] = _is_behind(status, loop.progress[0]["read_at"])
         if status["backlog"] != DRAINED and not turn["behind"]:
             _enqueue(loop, fd)
         if turn["left"] or turn["behind"]:
@@ -193,7 +203,7 @@ class FastPath:
         while turn["waiting"]:
             source, wake = self._sources[readable[turn["head"]]]
             turn["head"], turn["waiting"] = (turn["head"] + 1) % len(readable), turn["waiting"] - 1
-            source.status["queued"] = False
+            source.status["queued"] = source.status["busy_since"] = 0
             wake()
 
     def drain(self, source: FastSource) -> float:

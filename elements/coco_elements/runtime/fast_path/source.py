@@ -30,6 +30,7 @@ _STATUS = np.dtype(
         ("shed", "i8"),  # packets lost to overload that no batch's weight has included yet
         ("backlog", "i8"),  # what the last read left in the port
         ("frames", "i8"),  # how many it gave
+        ("busy_since", "i8"),  # since when it has not been drained, or 0
         ("queued", "i8"),  # It is in the loop's queue of readable ports.
     ]
 )
