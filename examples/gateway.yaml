@@ -9,7 +9,7 @@ apiVersion: coco-sfc.io/v1alpha1
 kind: ServiceChain
 metadata: {name: gateway}
 spec:
-  throughput: 400Mbps
+  throughput: 200Mbps
   elements:
     - name: firewall
       profile: firewall

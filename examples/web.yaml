@@ -4,7 +4,7 @@ apiVersion: coco-sfc.io/v1alpha1
 kind: ServiceChain
 metadata: {name: web}
 spec:
-  throughput: 50MB/s
+  throughput: 25MB/s
   elements:
     - name: filter
       profile: classifier

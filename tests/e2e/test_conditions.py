@@ -140,8 +140,8 @@ def test_a_shared_core_follows_its_reservation_without_a_restart(space):
     assert space.wait("light")["status"]["elements"][0]["cpus"] == "0-1"
     before = space.pods()
     assert 100 <= request() < 200
-    space.apply(profile("p", 0.4))
-    wait_for("the new request", lambda: 400 <= request() < 500)
+    space.apply(profile("p", 0.3))  # The request adds the ports, and a margin of a fifth.
+    wait_for("the new request", lambda: 300 <= request() < 400)
     assert space.pods() == before
 
 

@@ -17,7 +17,7 @@ def test_the_main_job(space, hosts):
     pods = {pod["metadata"]["name"]: pod for pod in space.items("pods")}
     assert len(pods) == ready["status"]["cores"] == 2
     assert [e["name"] for e in ready["status"]["elements"]] == ["filter", "ids", "log"]
-    assert ready["status"]["elements"][0]["cpuLimit"] == "500m"
+    assert ready["status"]["elements"][0]["cpuLimit"] == "400m"
     for replica in ready["status"]["elements"]:
         pod = pods[replica["core"]]
         assert pod["status"]["qosClass"] == "Guaranteed"

@@ -1,4 +1,4 @@
-"""The chain that most cluster tests run. At 50 MB/s it takes two cores, and at 10 one."""
+"""The chain that most cluster tests run. At 40 MB/s it takes two cores, and at 10 one."""
 
 from testbed.manifests import chain, element, profile
 from tests.e2e.support.hosts import PORTS
@@ -7,7 +7,7 @@ PROFILES = profile("filter", 0.01), profile("ids", 0.01, "analyzer")
 TRAFFIC = {"ingress": {"generator": {"rate": "1kpps"}}, "egress": {"sink": {}}}
 
 
-def web(action="drop", throughput="50MB/s", **more):
+def web(action="drop", throughput="40MB/s", **more):
     rules = [{"action": action, "protocol": "tcp", "dstPorts": 23}]
     elements = element("filter", "filter", config={"rules": rules}), element("ids", "ids")
     return chain("web", *elements, element("log", "logger"), throughput=throughput, **PORTS | more)
