@@ -6,6 +6,7 @@ COCO_FUZZ_ROUNDS makes it run longer.
 import contextlib
 import os
 import random
+import socket
 import struct
 from itertools import pairwise
 
@@ -18,6 +19,7 @@ from coco_elements.ports.sockets import offload
 from coco_elements.ports.vxlan import VxlanPort
 from coco_elements.protocol.plan import NshPlan, VxlanPlan
 from coco_elements.runtime.links import framing
+from coco_elements.runtime.links.tcp_channel import TcpReader
 from coco_elements.sdk.headers import Parser
 from coco_elements.testing import Bench
 from testbed.cores import free_port, udp_socket
@@ -111,6 +113,26 @@ def test_damaged_link_batches_are_refused_or_whole():
             assert batch.size == len(batch.data)
             taken += 1
     assert 0 < taken < ROUNDS * 20
+
+
+def test_damaged_records_of_a_channel_are_refused_or_whole():
+    chance, refused = random.Random(5), 0
+    records = b"".join(
+        struct.pack("qqqq", 0, 0, len(seed), 1 << 20) + seed + bytes(-len(seed) % 8)
+        for seed in SEEDS[:3]
+    )
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        for _ in range(ROUNDS * 2):
+            with socket.create_connection(server.getsockname()) as sender:
+                reader, damaged = TcpReader(server.accept()[0]), damage(chance, [records])
+                sender.sendall(damaged)
+                while reader.waiting_bytes < len(damaged):
+                    reader.receive()
+                if batch := reader.read("c"):
+                    assert Parser().parse(batch).size < len(damaged)
+                refused += reader.broken
+                reader.close()
+    assert 0 < refused < ROUNDS * 2
 
 
 def test_damaged_captures_are_refused_or_read(tmp_path):

@@ -33,7 +33,7 @@ class EngineContext:
         self.scheduler = Scheduler(options.capacity)
         self.fast_path = FastPath(self.poller, options.poll)
         self.shares_memory = options.shares_memory
-        self.ring_outboxes: set[Outbox] = set()
+        self.channels: set[Outbox] = set()  # those that have a channel, or ask for one
         self.limits = BufferLimits()
         self.elements: dict[ElementPlan, Built] = {}
         self.links: dict[str, Link] = {}
@@ -44,8 +44,9 @@ class EngineContext:
     def link(self, peer: str) -> Link:
         """Returns the link to a peer, and creates it if needed."""
         if peer not in self.links:
-            rings = self.ring_outboxes if self.shares_memory else None
-            self.links[peer] = Link(self.name, peer, self._token, self.poller, rings)
+            self.links[peer] = Link(
+                (self.name, peer), self._token, self.poller, self.channels, self.shares_memory
+            )
         return self.links[peer]
 
     def update_links(self, wanted: set[str], addresses: dict[str, Peer]) -> None:

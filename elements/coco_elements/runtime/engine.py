@@ -24,9 +24,9 @@ from coco_elements.runtime.chains.chain import Chain
 from coco_elements.runtime.chains.hop import Hop
 from coco_elements.runtime.chains.port_reader import PortReader
 from coco_elements.runtime.context import EngineContext, EngineOptions
+from coco_elements.runtime.links.channel_inbox import LaneEntry
 from coco_elements.runtime.links.framing import Kind, Lane
 from coco_elements.runtime.links.receiver import Listener
-from coco_elements.runtime.links.ring_inbox import LaneEntry
 from coco_elements.runtime.overload import OverloadPredictor
 from coco_elements.runtime.poller import READ
 from coco_elements.runtime.throttle import Throttle
@@ -222,9 +222,9 @@ class Engine:
         return ready
 
     def _collect_links(self) -> None:
-        for inbox in self._listener.rings:
+        for inbox in self._listener.channels:
             inbox.collect()
-        for outbox in self.context.ring_outboxes:
+        for outbox in self.context.channels:
             outbox.collect()
 
     def _chain(self, name: str) -> Chain:
@@ -241,7 +241,7 @@ class Engine:
         self._sharing_hops = [
             hop for chain in chains if chain.active for hop in chain.active.sharing_hops
         ]
-        for inbox in self._listener.rings:
+        for inbox in self._listener.channels:
             inbox.reconnect()
         # Each stage served here can fill a buffer before it and one after it.
         served = sum(len(pipeline.owned) for chain in chains for pipeline in chain.pipelines)

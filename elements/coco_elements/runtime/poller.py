@@ -4,6 +4,7 @@ import select
 from collections.abc import Callable
 
 READ, WRITE = select.EPOLLIN, select.EPOLLOUT
+HANG_UP = select.EPOLLRDHUP
 # Edge-triggered events, for a socket that is left unread while its chain's buffer is full.
 EDGES = select.EPOLLET
 

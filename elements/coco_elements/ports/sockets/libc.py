@@ -40,7 +40,8 @@ def _function(name: str) -> Callable[..., int]:
 
 
 recv, recvmmsg, sendto, sendmmsg = map(_function, ("recv", "recvmmsg", "sendto", "sendmmsg"))
-getsockopt, ioctl, epoll_wait = map(_function, ("getsockopt", "ioctl", "epoll_wait"))
+getsockopt, setsockopt = map(_function, ("getsockopt", "setsockopt"))
+ioctl, epoll_wait = map(_function, ("ioctl", "epoll_wait"))
 write, usleep, sched_yield = map(_function, ("write", "usleep", "sched_yield"))
 
 

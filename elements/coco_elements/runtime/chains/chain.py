@@ -17,8 +17,8 @@ from coco_elements.runtime.chains.hot_buckets import HotBuckets
 from coco_elements.runtime.chains.pipeline import Pipeline, buckets_of
 from coco_elements.runtime.chains.port_reader import PortReader, port_key
 from coco_elements.runtime.context import EngineContext
+from coco_elements.runtime.links.channel_inbox import LaneEntry
 from coco_elements.runtime.links.framing import Kind, Lane
-from coco_elements.runtime.links.ring_inbox import LaneEntry
 from coco_elements.runtime.links.sender import LinkCounts
 from coco_elements.runtime.scheduler import Task
 from coco_elements.sdk import Batch, Element

@@ -162,8 +162,8 @@ class Handover:
                 and before.lane.stage in self.old.owned
                 and not self._is_drained(before, done)
             )
-            unsent = any(outbox.buffer.packets for outbox in hop.outboxes.values())
-            if hop not in self._ended and not fed and not unsent:
+            unsent = (outbox.may_be_overtaken() for outbox in hop.outboxes.values())
+            if hop not in self._ended and not fed and not any(unsent):
                 self._ended.add(hop)
                 if me in self._senders[hop]:
                     self._senders[hop].discard(me)

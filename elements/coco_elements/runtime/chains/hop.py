@@ -61,8 +61,8 @@ class Hop:
         self.next: Hop | None = None  # the last hop leads to a port, and has none
         self.back: Hop | None = None  # where this stage's output goes in the other direction
         self.processor: Element[Any] | Port[Any] | None = None
-        # If another engine has the whole stage, the fast path ends here, in the link's ring. That
-        # is no work of the stage, so it is counted in a task of its own, which no report shows.
+        # If another engine has the whole stage, the fast path ends here, in the lane's channel.
+        # That is no work of the stage, so it is counted in a task that no report shows.
         self._is_remote = len(stage.owners) == 1 and context.name not in stage.owners
         self.stage = FastStage(Task() if self._is_remote else task, context.fast_path.progress)
         self._paused = False
@@ -73,7 +73,7 @@ class Hop:
                 Buffer(context.limits, self._update_state),
                 task.counters,
                 counts,
-                self._follow_ring,
+                self._follow_channel,
             )
             for core in stage.owners
             if core != context.name
@@ -196,8 +196,8 @@ class Hop:
         self._context.holding_hops.discard(self)
         self.stage.collect()
         for core, outbox in self.outboxes.items():
-            if outbox.ring:
-                self._context.link(core).retire(outbox)
+            if link := self._context.links.get(core):
+                link.retire(outbox)
         return self.hold_queue.take_all() + [
             b for buffer in self.buffers for b in buffer.take_all()
         ]
@@ -297,10 +297,10 @@ class Hop:
             hop = hop.next
         return hop
 
-    def _follow_ring(self) -> None:
+    def _follow_channel(self) -> None:
         if self._is_remote:
-            ring = self.outboxes[self._owners[0]].ring
-            self.stage.set_step(ring.step if ring else None)
+            channel = self.outboxes[self._owners[0]].channel
+            self.stage.set_step(channel.step if channel else None)
             self._update_state()
 
     def _update_state(self) -> None:

@@ -1,4 +1,4 @@
-"""A port or a ring as compiled code reads it. Each batch goes straight on into the stages."""
+"""A port or a channel as compiled code reads it. Each batch goes straight on into the stages."""
 
 import time
 from typing import Annotated, Any, NamedTuple, Protocol
@@ -93,7 +93,7 @@ def left_over(
 
 
 class FastSource(Packed):
-    """The receiving side of a port or of a link's ring."""
+    """The receiving side of a port or of a link's channel."""
 
     def __init__(
         self, chain: str, task: Task, count_buckets: Step | None, progress: Progress

@@ -17,6 +17,7 @@ VERSION = 1
 # Kind, length of the lane's name, length of the body.
 HEADER = struct.Struct("<BxHI")
 _BATCH = struct.Struct("<Id")  # packets, weight
+PROOF_SIZE = 32
 METADATA_WORDS = 3  # 64-bit words for each packet
 # How much a lane may have in flight. It covers a few milliseconds without credit from the peer.
 WINDOW_PACKETS, WINDOW_BYTES = 2048, 1 << 20
@@ -24,9 +25,9 @@ WINDOW_PACKETS, WINDOW_BYTES = 2048, 1 << 20
 _FOLLOWS_BIT, _LARGE_BIT = 1 << 31, 1 << 30
 _MOST_SEGMENTS = 1 << 15
 # The words in the body of WELCOME. Without the first, the peer knows no `_LARGE_BIT` and needs
-# checksums. Without the second, it knows no COPY, COPIED or REST.
-LARGE_FRAMES, COPY_AHEAD = b"large-frames", b"copy-ahead"
-OFFERS = b" ".join((LARGE_FRAMES, COPY_AHEAD))
+# checksums. Without the second, it knows no COPY, COPIED or REST, and without the third no CHANNEL.
+LARGE_FRAMES, COPY_AHEAD, TCP_CHANNELS = b"large-frames", b"copy-ahead", b"tcp-channels"
+OFFERS = b" ".join((LARGE_FRAMES, COPY_AHEAD, TCP_CHANNELS))
 
 
 class Kind(IntEnum):
@@ -44,6 +45,7 @@ class Kind(IntEnum):
     COPY = 10  # flows of the lane's stage, ahead of a handover
     COPIED = 11  # how many of those messages have been stored, or -1 to refuse them
     REST = 12  # like STATE, without the flows that have been copied and have not changed since
+    CHANNEL = 13  # in place of HELLO, for a lane's own connection: the proof, and the sender's name
 
 
 class Lane(NamedTuple):

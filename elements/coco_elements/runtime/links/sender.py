@@ -10,13 +10,14 @@ from coco_elements.ports.base import BATCH, StageCounters
 from coco_elements.protocol.plan import Peer
 from coco_elements.runtime.buffer import Buffer
 from coco_elements.runtime.links import framing, local_socket
+from coco_elements.runtime.links.channel import MOST_CHANNELS, ChannelWriter
+from coco_elements.runtime.links.channel_request import ChannelRequest
 from coco_elements.runtime.links.framing import WINDOW_BYTES, WINDOW_PACKETS, Kind, Lane
 from coco_elements.runtime.links.ring import RingWriter
-from coco_elements.runtime.links.transport import Stream
+from coco_elements.runtime.links.tcp_channel import TcpWriter
+from coco_elements.runtime.links.transport import Stream, connect
 from coco_elements.runtime.poller import EDGES, READ, Poller
 
-# An engine writes to this many rings at most, which take 40 MiB. Further lanes use the socket.
-MOST_RINGS = 32
 # With this many batches unconfirmed the peer is busy, and is sent only full ones.
 _MAX_PARTIAL_BATCHES = 2
 _RETRY_SECONDS = 0.05
@@ -40,37 +41,52 @@ class Outbox:
     buffer: Buffer
     counters: StageCounters
     counts: LinkCounts
-    on_ring: Callable[[], None]  # is called when `ring` has changed
-    ring: RingWriter | None = None
+    on_channel: Callable[[], None]  # is called when `channel` has changed
+    channel: ChannelWriter | None = None
     unconfirmed: deque[tuple[int, int]] = field(default_factory=deque)  # packets and bytes
     packets: int = 0
     bytes: int = 0
 
     def collect(self) -> None:
-        """Brings the counts up to date with the ring."""
-        if self.ring:
-            written, taken = self.ring.progress()
+        """Brings the counts up to date with the channel."""
+        if self.channel:
+            written, taken = self.channel.progress()
             self.packets += written - taken
             self.counts.in_flight += written - taken
             self.counts.sent += taken
 
     def awaits_peer(self) -> bool:
         """Says whether packets are unconfirmed. If so, the engine is woken when that changes."""
-        if self.ring:
-            self.ring.ask_for_room()
+        if self.channel:
+            self.channel.ask_for_room()
             self.collect()
         return self.packets > 0
+
+    def may_be_overtaken(self) -> bool:
+        """Says whether a message on the link could now arrive before some of its packets."""
+        in_order = not self.channel or self.channel.arrives_first
+        return self.buffer.packets > 0 or (not in_order and self.awaits_peer())
 
 
 class Link:
     """A connection to one peer, which reconnects by itself."""
 
     def __init__(
-        self, core: str, peer: str, token: str, poller: Poller, rings: set[Outbox] | None
+        self,
+        names: tuple[str, str],
+        token: str,
+        poller: Poller,
+        channels: set[Outbox],
+        shares_memory: bool,
     ) -> None:
-        """`rings` has the outboxes of all the engine's links that have one. None allows none."""
-        self._peer, self._all_rings = peer, rings
-        self._rings: set[Outbox] = set()
+        """`names` are this engine's and the peer's.
+
+        `channels` has the outboxes of all the engine's links that have a channel or ask for one.
+        """
+        core, peer = names
+        self._peer, self._all_channels, self._shares_memory = peer, channels, shares_memory
+        self._channels: set[Outbox] = set()
+        self._requests: dict[Outbox, ChannelRequest] = {}
         self._retired: set[Outbox] = set()
         self._hello = Lane("", stage=core), framing.proof(token, core, peer)
         self._poller = poller
@@ -102,8 +118,10 @@ class Link:
         self._busy[outbox.lane] = outbox
 
     def retire(self, outbox: Outbox) -> None:
-        """Frees an outbox's ring once the peer has taken all that is in it."""
-        self._retired.add(outbox)
+        """Frees an outbox's channel once the peer has taken all that is in it."""
+        self._cancel_request(outbox)
+        if outbox.channel:
+            self._retired.add(outbox)
 
     def notify(self, kind: Kind, lane: Lane, body: bytes | bytearray = b"") -> None:
         """Sends a control message now if connected, and again after each reconnect."""
@@ -124,16 +142,23 @@ class Link:
     def flush(self, now: float) -> bool:
         """Sends what there is credit for, and says whether there was any."""
         stream = self._stream
+        if stream and any(box.channel and box.channel.broken for box in self._channels):
+            stream.close()
         if stream is None or stream.closed or not self.connected:
             self._connect(now)
             return False
         moved = False
         for outbox in list(self._busy.values()):
-            if stream.is_local and not outbox.ring and not outbox.unconfirmed:
-                self._open_ring(stream, outbox)
-            moved |= self._fill_ring(outbox) if outbox.ring else self._send(stream, outbox)
+            if not outbox.channel and outbox.buffer.packets:
+                self._open_channel(stream, outbox, now)
+            if outbox.channel:
+                moved |= self._fill_channel(outbox)
+            elif outbox not in self._requests or not self._requests[outbox].granted:
+                moved |= self._send(stream, outbox)
+        for request in self._requests.values():
+            request.flush()
         for outbox in [box for box in self._retired if not box.awaits_peer()]:
-            self._close_ring(outbox)
+            self._close_channel(outbox)
         stream.flush()
         return moved
 
@@ -141,9 +166,11 @@ class Link:
         if self._stream:
             self._stream.close()
         self._stream, self.connected = None, False
-        outboxes = {*self._busy.values(), *self._rings}
-        for outbox in list(self._rings):
-            self._close_ring(outbox)
+        for outbox in list(self._requests):
+            self._cancel_request(outbox)
+        outboxes = {*self._busy.values(), *self._channels}
+        for outbox in list(self._channels):
+            self._close_channel(outbox)
         # The peer discards what it has not taken, so these are lost, and counted here alone.
         for outbox in outboxes:
             if outbox.packets:
@@ -172,45 +199,70 @@ class Link:
             moved = True
         return moved
 
-    def _fill_ring(self, outbox: Outbox) -> bool:
-        assert outbox.ring
+    def _fill_channel(self, outbox: Outbox) -> bool:
+        assert outbox.channel
         moved = asked = False
         while outbox.buffer.packets:
-            if count := outbox.ring.write(outbox.buffer.first):
+            if count := outbox.channel.write(outbox.buffer.first):
                 outbox.buffer.discard(count)
                 moved = True
             elif asked:
                 return moved
             else:  # Room may come between a write and the request, so it writes once more.
-                outbox.ring.ask_for_room()
+                outbox.channel.ask_for_room()
             asked = not count
         del self._busy[outbox.lane]
         return moved
 
-    def _open_ring(self, stream: Stream, outbox: Outbox) -> None:
-        rings = self._all_rings
-        if rings is None or len(rings) >= MOST_RINGS or not outbox.buffer.packets:
+    def _open_channel(self, stream: Stream, outbox: Outbox, now: float) -> None:
+        """Takes the next step towards a channel. A lane changes over with nothing in flight."""
+        if request := self._requests.get(outbox):
+            if request.granted and not outbox.unconfirmed:
+                connection = request.take()
+                self._cancel_request(outbox)
+                if connection:
+                    self._use_channel(outbox, TcpWriter(connection, self._poller))
+            elif not request.granted and now - request.since > _CONNECT_SECONDS:
+                self._cancel_request(outbox)
+        elif len(self._all_channels) >= MOST_CHANNELS:
             return
+        elif stream.is_local:
+            if not outbox.unconfirmed:
+                self._open_ring(stream, outbox)
+        elif self._address and framing.TCP_CHANNELS in self.offers:
+            body = self._hello[1] + self._hello[0].stage.encode()
+            request = ChannelRequest(self._address, outbox.lane, body, self._poller, now)
+            self._requests[outbox] = request
+            self._all_channels.add(outbox)
+
+    def _open_ring(self, stream: Stream, outbox: Outbox) -> None:
         with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
             ring = stack.enter_context(contextlib.closing(RingWriter()))
             stream.send_fds(Kind.RING, outbox.lane, ring.fds)
             stack.pop_all()
             self._poller.watch(ring.room_fd, READ | EDGES, lambda _: None)
-            outbox.ring = ring
-            rings.add(outbox)
-            self._rings.add(outbox)
-            outbox.on_ring()
+            self._use_channel(outbox, ring)
 
-    def _close_ring(self, outbox: Outbox) -> None:
-        assert outbox.ring
-        assert self._all_rings is not None
-        self._poller.forget(outbox.ring.room_fd)
-        outbox.ring.close()
+    def _use_channel(self, outbox: Outbox, channel: ChannelWriter) -> None:
+        outbox.channel = channel
+        self._all_channels.add(outbox)
+        self._channels.add(outbox)
+        outbox.on_channel()
+
+    def _cancel_request(self, outbox: Outbox) -> None:
+        if request := self._requests.pop(outbox, None):
+            request.close()
+            self._all_channels.discard(outbox)
+
+    def _close_channel(self, outbox: Outbox) -> None:
+        assert outbox.channel
+        self._poller.forget(outbox.channel.room_fd)
+        outbox.channel.close()
         outbox.collect()
-        outbox.ring = None
-        for outboxes in (self._rings, self._retired, self._all_rings):
+        outbox.channel = None
+        for outboxes in (self._channels, self._retired, self._all_channels):
             outboxes.discard(outbox)
-        outbox.on_ring()
+        outbox.on_channel()
 
     def _connect(self, now: float) -> None:
         if self._stream and (self._stream.closed or now - self._attempted > _CONNECT_SECONDS):
@@ -225,18 +277,8 @@ class Link:
             self._stream.flush()
 
     def _open_socket(self, address: Peer) -> socket.socket | None:
-        if self._all_rings is not None and (
-            local := local_socket.connect(self._peer, address.port)
-        ):
-            return local
-        connection = socket.socket(socket.AF_INET6 if ":" in address.host else socket.AF_INET)
-        connection.setblocking(False)
-        try:
-            connection.connect_ex((address.host, address.port))
-        except OSError:
-            connection.close()
-            return None
-        return connection
+        local = local_socket.connect(self._peer, address.port) if self._shares_memory else None
+        return local or connect(address.host, address.port)
 
     def _on_message(self, kind: Kind, lane: Lane, offers: bytearray) -> None:
         if kind == Kind.WELCOME and self._stream:

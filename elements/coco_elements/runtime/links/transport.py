@@ -1,5 +1,6 @@
 """Sends and receives messages over one TCP or Unix connection, without ever blocking."""
 
+import contextlib
 import os
 import socket
 import struct
@@ -36,6 +37,18 @@ def _keep_alive(connection: socket.socket) -> None:
         (socket.TCP_USER_TIMEOUT, _SILENCE_SECONDS * 1000),
     ):
         connection.setsockopt(socket.IPPROTO_TCP, option, value)
+
+
+def connect(host: str, port: int) -> socket.socket | None:
+    """Starts a TCP connection without waiting for it. Returns None if that fails at once."""
+    with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        connection = stack.enter_context(socket.socket(family))
+        connection.setblocking(False)
+        connection.connect_ex((host, port))
+        stack.pop_all()
+        return connection
+    return None
 
 
 class Stream:
@@ -103,6 +116,12 @@ class Stream:
                 self._read()  # Credit that came before the end still counts.
                 self.close()
                 return
+
+    def detach(self) -> socket.socket:
+        """Ends the messages, and gives the connection to the caller."""
+        self.closed = True
+        self._poller.forget(self._socket.fileno())
+        return socket.socket(fileno=self._socket.detach())
 
     def close(self) -> None:
         if not self.closed:
