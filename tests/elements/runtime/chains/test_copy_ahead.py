@@ -57,6 +57,22 @@ def test_moves_splits_merges_and_edits_keep_every_flow(start_cores, link_flags):
     assert_each_flow_has_one_whole_record(pool)
 
 
+def test_a_move_that_is_called_off_leaves_no_copied_flow_behind(start_cores):
+    """Core c has half the flows, and is sent the rest. A bad config on core a stops the switch."""
+    pool, bad = start_cores("abc"), element("limit", "ratelimiter", unknownField=1)
+    old = started(pool, "bc")
+    stuck = route(2, (SOURCE, "a"), (NAT, "c"), (LOG, "c"), (bad, "a"), (SINK, "a"))
+    pool.push(ChainPlan(name="c", route=stuck, previous=old))
+    before = pool.totals()[1]
+    until(lambda: pool.totals()[1] > before + 2 * FLOWS)
+    assert {(report.epoch, report.settled) for report in pool.chains().values()} == {(1, False)}
+    pool.run(old)
+    move(pool, old, placed(3, "c"))
+    # Half the flows of two tables. A flow whose copy had stayed would not count as adopted.
+    assert events(pool) == {"flows_adopted": pytest.approx(FLOWS, rel=0.05)}
+    assert_each_flow_has_one_whole_record(pool)
+
+
 def test_flows_that_the_new_table_has_no_room_for_are_logged_once(start_cores):
     pool, small = start_cores("abc"), element("log", "logger", maxFlows=FLOWS // 2)
     old = started(pool, "b")
