@@ -1,11 +1,12 @@
 """Creates a line of network namespaces joined by veth pairs, without changing the host's."""
 
 import contextlib
-import ctypes
 import os
 import subprocess
 from itertools import pairwise
 from pathlib import Path
+
+from coco.agent.sandboxes import in_network_namespace
 
 
 def run(namespace, *command, text=None):
@@ -24,17 +25,8 @@ def ip(namespace, *commands):
 @contextlib.contextmanager
 def entered(namespace):
     """Moves this thread into the network namespace, so that the cores it starts are in it too."""
-    libc = ctypes.CDLL(None, use_errno=True)
-    with (
-        Path("/proc/thread-self/ns/net").open() as original,
-        Path("/run/netns", namespace).open() as target,
-    ):
-        if libc.setns(target.fileno(), 0):
-            raise OSError(ctypes.get_errno(), f"cannot enter {namespace}")
-        try:
-            yield
-        finally:
-            libc.setns(original.fileno(), 0)
+    with Path("/run/netns", namespace).open("rb") as opened, in_network_namespace(opened):
+        yield
 
 
 @contextlib.contextmanager

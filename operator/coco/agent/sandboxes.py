@@ -6,7 +6,7 @@ import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
 _CLONE_NEWNET = 0x40000000
 # The kubelet names a pod's cgroup after its uid. The systemd driver writes "_" for "-".
@@ -22,6 +22,17 @@ def _set_namespace(descriptor: int) -> None:
     if _libc.setns(descriptor, _CLONE_NEWNET):
         code = ctypes.get_errno()
         raise OSError(code, f"cannot enter the network namespace: {os.strerror(code)}")
+
+
+@contextlib.contextmanager
+def in_network_namespace(namespace: BinaryIO) -> Iterator[None]:
+    """Moves the calling thread into an opened network namespace while the block runs."""
+    with Path("/proc/thread-self/ns/net").open("rb") as own:
+        _set_namespace(namespace.fileno())
+        try:
+            yield
+        finally:
+            _set_namespace(own.fileno())
 
 
 class Sandbox(NamedTuple):
@@ -50,17 +61,11 @@ class Sandbox(NamedTuple):
     @contextlib.contextmanager
     def entered(self) -> Iterator[None]:
         """Moves the calling thread into the pod's network namespace while the block runs."""
-        with (
-            Path("/proc/thread-self/ns/net").open("rb") as own,
-            Path(f"/proc/{self.pid}/ns/net").open("rb") as target,
-        ):
+        with Path(f"/proc/{self.pid}/ns/net").open("rb") as namespace:
             if not self.exists():
                 raise ProcessLookupError("its sandbox has ended")
-            _set_namespace(target.fileno())
-            try:
+            with in_network_namespace(namespace):
                 yield
-            finally:
-                _set_namespace(own.fileno())
 
 
 def find() -> dict[str, Sandbox]:
