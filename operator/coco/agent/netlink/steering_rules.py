@@ -15,7 +15,12 @@ from coco.agent.netlink import devices
 from coco.agent.netlink import nftables as nft
 from coco.agent.netlink.devices import Devices, Interface
 from coco.agent.netlink.nftables import ACCEPT, DROP, LINK, NETWORK, Chain, Rule
-from coco.agent.netlink.tc_programs import HAS_SOCKET, Program, leave_tunnel
+from coco.agent.netlink.tc_programs import (
+    HAS_SOCKET,
+    Program,
+    receive_from_tunnel,
+    send_from_tunnel,
+)
 from coco.api.attachment_set import Attachment, Steering
 from coco_elements.protocol.pod_tunnel import PORT, Key
 
@@ -33,7 +38,7 @@ _OFFSET_BITS, _MORE_FRAGMENTS, _SYN = b"\x1f\xff", b"\x20\x00", b"\x02"
 _NEXT_HEADER, _HOP_LIMIT, _ICMP_TYPE = (NETWORK, 6, 1), (NETWORK, 7, 1), (NETWORK, 40, 1)
 _NEIGHBOUR_DISCOVERY = range(133, 137)
 _TO_CHECK = 1  # added to the mark of a packet on its way to `check_socket`
-# Stands in for the key in the frames that the pod receives.
+# Stands in for the key in the frames that elements see, and in those that the pod receives.
 _CHAIN_MAC = bytes.fromhex("02c0c1000001")
 
 # The datagrams from the chain whose first fragment has arrived, by source and identification.
@@ -118,8 +123,8 @@ def tunnel_programs(pod: Attachment, interface: Interface) -> dict[str, Program]
     mark, key_mac = mark_of(pod), Key.parse(pod.key).mac.to_bytes(6)
     own_mac, number = bytes.fromhex(interface.mac.replace(":", "")), interface.number
     return {
-        devices.INGRESS: leave_tunnel(key_mac, own_mac + _CHAIN_MAC, mark, number, receive=True),
-        devices.EGRESS: leave_tunnel(key_mac, own_mac, mark, number, receive=False),
+        devices.INGRESS: receive_from_tunnel(key_mac, own_mac + _CHAIN_MAC, mark, number),
+        devices.EGRESS: send_from_tunnel(key_mac, own_mac, _CHAIN_MAC, mark, number),
     }
 
 

@@ -1,4 +1,4 @@
-"""Two small eBPF programs for tc, which do what nftables cannot.
+"""Small eBPF programs for tc, which do what nftables cannot.
 
 nftables cannot hand a frame to the receiving side of an interface, and it does not see the sockets
 of another network namespace. Its `fwd` also spoils the checksum of a frame that came out of a
@@ -21,9 +21,9 @@ _PROGRAM_LOAD, _CLASSIFIER = 5, 3
 # Opcodes. `_SET` and `_STORE_16` take a constant, and jumps compare the lower 32 bits with one.
 _SET, _COPY, _ADD, _OR, _CALL, _EXIT = 0xB7, 0xBF, 0x07, 0x47, 0x85, 0x95
 _LOAD_16, _LOAD_32, _STORE_16, _STORE_32 = 0x69, 0x61, 0x6A, 0x63
-_SKIP_IF_EQUAL = 0x16
+_SKIP_IF_EQUAL, _SKIP_UNLESS_EQUAL = 0x16, 0x56
 # Helper functions, which take their arguments in registers 1 to 5, and return in register 0.
-_STORE_BYTES, _REDIRECT, _LOAD_BYTES, _GET_SOCKET_COOKIE = 9, 23, 26, 46
+_STORE_BYTES, _REDIRECT, _LOAD_BYTES, _GET_SOCKET_COOKIE, _REDIRECT_NEIGH = 9, 23, 26, 46, 152
 _PACKET, _STACK = 6, 10  # registers
 _MARK = 8  # the offset in struct __sk_buff
 _BUFFER = -16  # the offset of room for two MACs on the stack
@@ -77,8 +77,8 @@ def _redirect(interface: int, receive: bool) -> Program:
     return [_set(1, interface), _set(2, receive), call, Instruction(_EXIT)]
 
 
-def leave_tunnel(key_mac: bytes, macs: bytes, mark: int, interface: int, receive: bool) -> Program:
-    """Drops a frame without the key. Marks any other, and has the interface send or receive it.
+def _leave_tunnel(key_mac: bytes, macs: bytes, mark: int) -> Program:
+    """Drops a frame without the key, and marks any other.
 
     `macs` replaces the frame's source MAC, or both of its MACs.
     """
@@ -87,8 +87,29 @@ def leave_tunnel(key_mac: bytes, macs: bytes, mark: int, interface: int, receive
         program += [Instruction(_LOAD_16, 0, _STACK, at), *_drop_unless_result_is(word)]
     program += (Instruction(_STORE_16, _STACK, 0, at, word) for at, word in _words(macs))
     program += _copy_bytes(_STORE_BYTES, 12 - len(macs), len(macs))
-    program += [_set(0, mark), Instruction(_STORE_32, _PACKET, 0, _MARK)]
-    return program + _redirect(interface, receive)
+    return [*program, _set(0, mark), Instruction(_STORE_32, _PACKET, 0, _MARK)]
+
+
+def receive_from_tunnel(key_mac: bytes, macs: bytes, mark: int, interface: int) -> Program:
+    """Has the interface receive the frames that have the key, with `macs` as their two MACs."""
+    return _leave_tunnel(key_mac, macs, mark) + _redirect(interface, receive=True)
+
+
+def send_from_tunnel(
+    key_mac: bytes, own_mac: bytes, chain_mac: bytes, mark: int, interface: int
+) -> Program:
+    """Has the interface send the frames that have the key.
+
+    An element never sees a peer's MAC, so it addresses its answer to `chain_mac`. Linux then looks
+    up the next hop, by the pod's own routes.
+    """
+    call = Instruction(_CALL, constant=_REDIRECT_NEIGH)
+    routed = [_set(1, interface), _set(2, 0), _set(3, 0), _set(4, 0), call, Instruction(_EXIT)]
+    for at, word in _words(chain_mac):
+        skip = Instruction(_SKIP_UNLESS_EQUAL, offset=len(routed), constant=word)
+        routed = [Instruction(_LOAD_16, 0, _STACK, at), skip, *routed]
+    program = _leave_tunnel(key_mac, own_mac, mark) + _copy_bytes(_LOAD_BYTES, 0, 6)
+    return program + routed + _redirect(interface, receive=False)
 
 
 def check_socket(interface: int) -> Program:
