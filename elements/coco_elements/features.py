@@ -10,6 +10,7 @@ from typing import Any, Literal, get_args, get_origin
 
 from pydantic import BaseModel
 
+from coco_elements.builtin.rules import version_1
 from coco_elements.protocol.plan import PortPlan
 from coco_elements.registry import BUILTIN
 
@@ -21,6 +22,8 @@ _RULES = """
     rulesFrom.key rulesFrom.file rulesFrom.text rulesFrom.action rulesFrom.action=allow
     rulesFrom.action=drop
 """
+# No field tells of these: a rule's values may be lists, names, `any`, or in any letter case.
+_RULE_SYNTAX = {kind: f"{kind}.extendedRuleSyntax" for kind in ("classifier", "firewall")}
 _TUNNEL = "vni listenPort remote remotePort allowedSources mtu"
 _VERSION_1_FIELDS = {
     "alert": "action action=log action=drop logsPerSecond",
@@ -69,13 +72,15 @@ def _supported() -> frozenset[str]:
 # An older core ignores these, and then does what it has always done for such a chain.
 OPTIONAL = frozenset({"interface.followsMtu"})
 # What this version has besides. A core lists these in its report.
-ADDED = _supported() - VERSION_1 - OPTIONAL
+ADDED = _supported() - VERSION_1 - OPTIONAL | frozenset(_RULE_SYNTAX.values())
 
 
 def used_by(path: str, value: object) -> Iterator[str]:
     """The features that a config or a port's settings ask for, given as parsed JSON."""
     yield path
     if isinstance(value, dict):
+        if path in _RULE_SYNTAX and not version_1.can_read(value):
+            yield _RULE_SYNTAX[path]
         for key, inner in value.items():
             yield from used_by(f"{path}.{key}", inner)
     elif isinstance(value, list):

@@ -79,6 +79,21 @@ def test_bad_chains_stall_and_the_good_one_runs_on(space):
     }
 
 
+def test_a_null_field_gets_a_warning_and_a_named_rule_a_counter(space):
+    def with_source(src):
+        rule = {"name": "all udp", "action": "Accept", "protocol": ["udp"], "src": src}
+        return chain("c", element("a", config={"default": "deny", "rules": [rule]}), **TRAFFIC)
+
+    space.kubectl("create", "-f", "-", input=text(with_source(None)))
+    assert condition(space.wait("c"), "ConfigComplete")["status"] == "False"
+    event = space.event("c", "NullField")
+    assert event["type"] == "Warning"
+    assert "config.rules[0].src: is null" in event["message"]
+    wait_for("hits", lambda: space.metric("coco_rule_hits_total", rule="all udp") > 0)
+    space.apply(with_source("any"))
+    assert not condition(space.wait("c"), "ConfigComplete")
+
+
 def test_waiting_names_its_cause(space):
     space.kubectl("create", "service", "clusterip", "taken-ingress", "--tcp=80")
     space.apply(

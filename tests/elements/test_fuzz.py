@@ -20,7 +20,7 @@ from coco_elements.ports.vxlan import VxlanPort
 from coco_elements.protocol.plan import NshPlan, VxlanPlan
 from coco_elements.runtime.links import framing
 from coco_elements.runtime.links.tcp_channel import TcpReader
-from coco_elements.sdk.headers import Parser
+from coco_elements.sdk.headers import UNREADABLE, Parser
 from coco_elements.testing import Bench
 from testbed.cores import free_port, udp_socket
 from testbed.packets import arp, error_about, fragments, frame, ip, nsh, ping, vxlan
@@ -77,6 +77,17 @@ def test_damaged_frames_are_passed_or_counted_by_every_element():
             assert len(passed) + bench.drops.total() - before == len(frames)
             if number % 50 == 49:
                 bench.hand_over(2)
+
+
+def test_damaged_frames_are_rejected_with_a_whole_answer_or_none():
+    chance, rules = random.Random(5), [{"action": "reject", "icmpTypes": "echo-request"}]
+    bench = Bench("classifier", rules=rules, default="reject", rejectsPerSecond=10_000)
+    for _ in range(ROUNDS):
+        bench.run(*(damage(chance, SEEDS) for _ in range(50)))
+    answers = parsed(*(answer for answer, _ in bench.emitted)).packets
+    assert len(answers) > ROUNDS
+    assert (answers["end"] == answers["length"]).all()
+    assert not (answers["flags"] & UNREADABLE).any()
 
 
 def test_damaged_tunnel_headers_are_taken_or_counted():

@@ -5,7 +5,7 @@ from abc import abstractmethod
 from coco_elements.sdk import Batch, Element, Int64s
 from coco_elements.sdk.arp import UNRESOLVED, ArpEndpoint
 from coco_elements.sdk.element import C, Log
-from coco_elements.sdk.steps import Step
+from coco_elements.sdk.steps import Scratch, Step
 
 
 class CompiledElement(Element[C]):
@@ -34,12 +34,16 @@ class CompiledElement(Element[C]):
         about, verdicts = scratch.batch[0], scratch.verdicts[:count]
         if about["events"]:
             self.events[step.event] += int(about["events"])
-        if self._arp:
-            self._arp.send_probes(batch, scratch)
+        self._follow_up(batch, scratch)
         if dropped:
             batch.drop_by(verdicts, step.reasons)
         if about["unresolved"]:
             batch.hold(scratch.macs[:count][verdicts == 0] == UNRESOLVED, "unresolved")
+
+    def _follow_up(self, batch: Batch, scratch: Scratch) -> None:
+        """Does what the step has asked for, while the batch still has the packets that it drops."""
+        if self._arp:
+            self._arp.send_probes(batch, scratch)
 
     def adopt(self, chain: str, exported: bytes) -> None:
         if self.flows is not None:

@@ -12,7 +12,7 @@ PROTOCOLS |= {"icmpv6": 58, "sctp": 132}
 Network = ipaddress.IPv4Network | ipaddress.IPv6Network
 
 
-def _network(value: object) -> Network:
+def parse_network(value: object) -> Network:
     try:
         interface = ipaddress.ip_interface(value if isinstance(value, str) else "")
     except ValueError:
@@ -22,7 +22,7 @@ def _network(value: object) -> Network:
     return interface.network
 
 
-def _protocol(value: object) -> int | None:
+def parse_protocol(value: object) -> int | None:
     text = str(value).lower()
     if text == "any":
         return None
@@ -33,7 +33,7 @@ def _protocol(value: object) -> int | None:
     raise ValueError(f"{value!r} is not a number up to 255, any, or one of {', '.join(PROTOCOLS)}")
 
 
-def _ports(value: object) -> tuple[int, int]:
+def parse_ports(value: object) -> tuple[int, int]:
     if match := re.fullmatch(r"([0-9]{1,5})(?: *- *([0-9]{1,5}))?", str(value)):
         low, high = int(match[1]), int(match[2] or match[1])
         if low <= high <= 65535:
@@ -42,7 +42,7 @@ def _ports(value: object) -> tuple[int, int]:
 
 
 def _ipv4_network(value: object) -> ipaddress.IPv4Network:
-    if not isinstance(network := _network(value), ipaddress.IPv4Network):
+    if not isinstance(network := parse_network(value), ipaddress.IPv4Network):
         raise ValueError(f"{value} is IPv6, and only IPv4 is supported here")
     return network
 
@@ -54,8 +54,8 @@ def _ipv4_host(value: object) -> int:
     return int(address)
 
 
-AnyNetwork = Annotated[Network | None, PlainValidator(_network)]
+AnyNetwork = Annotated[Network | None, PlainValidator(parse_network)]
 Ipv4Network = Annotated[ipaddress.IPv4Network, PlainValidator(_ipv4_network)]
 Ipv4Host = Annotated[int, PlainValidator(_ipv4_host)]
-Protocol = Annotated[int | None, PlainValidator(_protocol)]
-Ports = Annotated[tuple[int, int], PlainValidator(_ports)]
+Protocol = Annotated[int | None, PlainValidator(parse_protocol)]
+Ports = Annotated[tuple[int, int], PlainValidator(parse_ports)]

@@ -47,6 +47,7 @@ class StageCounters:
     sent: int = 0
     drops: Counter[str] = field(default_factory=Counter)
     events: Counter[str] = field(default_factory=Counter)
+    rule_hits: Counter[str] = field(default_factory=Counter)
 
     def drop_on_arrival(self, reason: str, count: int) -> None:
         """Counts packets as both received and dropped."""

@@ -37,6 +37,7 @@ class StageReport(Wire):
     fill: float = 0  # of its fullest buffer, from 0 to 1
     drops: dict[str, int] = {}
     events: dict[str, int] = {}
+    rule_hits: dict[str, int] = {}  # by the rule's name
     latencies: dict[int, int] = {}  # by bin, of generated packets that reached this sink
     io_mode: str | None = None  # how an interface port receives
     io_message: str | None = None  # why that is not the way that its plan asks for

@@ -73,10 +73,11 @@ class Scratch(NamedTuple):
     hops: Int64s
     macs: Int64s
     to_probe: Int64s
+    rules: Int32s  # the number of the rule that has decided
 
 
 def _new_scratch(size: int) -> Scratch:
-    kinds = np.uint8, np.uint8, np.int32, np.uint8, PACKET, np.int64, np.int64, np.int64
+    kinds = np.uint8, np.uint8, np.int32, np.uint8, PACKET, np.int64, np.int64, np.int64, np.int32
     return Scratch(np.zeros(1, _BATCH), *(np.zeros(size, kind) for kind in kinds))
 
 

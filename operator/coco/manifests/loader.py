@@ -61,6 +61,7 @@ class Manifests:
     requests: dict[str, dict[str, Request]] = field(default_factory=dict)
     profiles: int = 0
     diagnostics: list[Diagnostic] = field(default_factory=list)
+    warnings: list[Diagnostic] = field(default_factory=list)
 
 
 def _objects(document: Document) -> Iterator[Document]:
@@ -171,5 +172,10 @@ def load(files: Iterable[tuple[str, bytes]]) -> Manifests:
             sources["ServiceChain", namespace, name].diagnostic(problem)
             for name, problem in problems
             if problem.reason not in hidden
+        ]
+        found.warnings += [
+            sources["ServiceChain", namespace, name].diagnostic(warning)
+            for name, request in requests.items()
+            for warning in request.warnings
         ]
     return found

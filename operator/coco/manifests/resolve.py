@@ -3,7 +3,7 @@
 import json
 from collections.abc import Mapping
 from functools import lru_cache
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 from pydantic import Field, ValidationError
 
@@ -19,7 +19,7 @@ from coco.api.profile import Cost, ElementProfile, ProfileSpec
 from coco.api.schema import GROUP, LABEL_KEY
 from coco.api.status import Problem
 from coco.api.units import Load, parse_rate
-from coco.manifests import ports, rules_from, validation_errors
+from coco.manifests import null_fields, ports, rules_from, validation_errors
 from coco_elements.protocol.plan import (
     COALESCE_MICROSECONDS,
     EGRESS,
@@ -105,6 +105,7 @@ class Request(NamedTuple):
     problems: tuple[Problem, ...] = ()
     paused: bool = False  # whether scaling is paused
     pods: Pods | None = None  # the pods that it selects, even if it has problems
+    warnings: tuple[Problem, ...] = ()  # These do not keep it from running.
 
 
 def port_step(name: str, plan: PortPlan, service_type: str | None = None) -> Step:
@@ -121,13 +122,6 @@ def config_problems(kind: str, config: str) -> list[Problem]:
     except ValidationError as error:
         return validation_errors.problems(error, "InvalidConfig")
     return []
-
-
-def _without_nulls(value: Any) -> Any:
-    """Removes null fields, since `kubectl apply` sometimes keeps them and sometimes does not."""
-    if isinstance(value, dict):
-        return {str(key): _without_nulls(v) for key, v in value.items() if v is not None}
-    return [_without_nulls(item) for item in value] if isinstance(value, list) else value
 
 
 def _profile(
@@ -188,7 +182,7 @@ def resolve(
         if isinstance(profile, Problem):
             problems.append(profile._replace(field=(*at, "profile")))
             continue
-        settings = rules_from.fill_in(_without_nulls(element.config or {}), config_maps or {})
+        settings = rules_from.fill_in(null_fields.remove(element.config or {}), config_maps or {})
         if isinstance(settings, Problem):
             problems.append(settings._replace(field=(*at, "config", *settings.field)))
             continue
@@ -209,7 +203,14 @@ def resolve(
         steps.append(step)
     pods = spec.ingress.pods
     problems += ports.nat_problems(spec, [index for index, _ in nats])
-    request = Request(metadata.uid, metadata.generation, paused=paused, pods=pods)
+    warnings = tuple(
+        warning
+        for index, element in enumerate(spec.elements)
+        for warning in null_fields.warnings(element.config, ("spec", "elements", index, "config"))
+    )
+    request = Request(
+        metadata.uid, metadata.generation, paused=paused, pods=pods, warnings=warnings
+    )
     if problems:
         return request._replace(problems=tuple(problems))
     ingress, egress = ports.plans(spec, nats[0][1].get("nextHop") if nats else None)

@@ -1,4 +1,5 @@
 import ipaddress
+from itertools import chain
 
 import pytest
 from hypothesis import given
@@ -19,10 +20,13 @@ PORTS = st.sampled_from([0, 23, 1024, 65535])
 
 @st.composite
 def rules(draw):
-    networks = st.sampled_from(NETWORKS[draw(st.sampled_from([4, 6]))])
+    versions = draw(st.sampled_from([(4,), (6,), (4, 6)]))
+    by_version = (st.lists(st.sampled_from(NETWORKS[v]), min_size=1, max_size=2) for v in versions)
+    networks = st.tuples(*by_version).map(lambda lists: list(chain(*lists)))
     ranges = st.tuples(PORTS, PORTS).map(lambda pair: f"{min(pair)}-{max(pair)}")
-    optional = {"src": networks, "dst": networks, "srcPorts": ranges, "dstPorts": ranges}
-    optional["protocol"] = st.sampled_from(["tcp", "udp"])
+    ports = st.lists(ranges, min_size=1, max_size=2)
+    optional = {"src": networks, "dst": networks, "srcPorts": ports, "dstPorts": ports}
+    optional["protocol"] = st.sampled_from([["tcp"], ["udp"], ["tcp", "udp"]])
     return draw(
         st.fixed_dictionaries({"action": st.sampled_from(["allow", "drop"])}, optional=optional)
     )
@@ -42,14 +46,15 @@ def flows(draw):
 
 def matches(rule, src, dst, protocol, sport, dport):
     for key, host in (("src", src), ("dst", dst)):
-        if key in rule and ipaddress.ip_address(host) not in ipaddress.ip_network(rule[key]):
+        address = ipaddress.ip_address(host)
+        if key in rule and not any(address in ipaddress.ip_network(n) for n in rule[key]):
             return False
     for key, port in (("srcPorts", sport), ("dstPorts", dport)):
         if key in rule:
-            low, high = map(int, rule[key].split("-"))
-            if protocol == "gre" or not low <= port <= high:
+            ranges = (map(int, text.split("-")) for text in rule[key])
+            if protocol == "gre" or not any(low <= port <= high for low, high in ranges):
                 return False
-    return rule.get("protocol", protocol) == protocol
+    return protocol in rule.get("protocol", [protocol])
 
 
 @given(

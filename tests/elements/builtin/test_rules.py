@@ -71,8 +71,12 @@ def load(source, *more):
 
 @pytest.mark.parametrize(
     "content",
-    [f"\ufeff# telnet\r\n{LINE}\r\n", "- {action: drop, protocol: tcp, dstPorts: 23}"],
-    ids=["classbench", "yaml"],
+    [
+        f"\ufeff# telnet\r\n{LINE}\r\n",
+        "- {action: drop, protocol: tcp, dstPorts: 23}",
+        "- {action: Deny, dstPorts: [ssh, telnet]}",
+    ],
+    ids=["classbench", "yaml", "yaml with lists"],
 )
 def test_rules_come_from_a_config_map(content):
     found = load({"configMap": "acl"}, config_map(rules=content))
@@ -88,7 +92,8 @@ def test_rules_come_from_a_config_map(content):
         ({"configMap": "acl"}, {"a": "", "b": ""}, "one of the keys of ConfigMap acl: a, b"),
         ({"configMap": "acl"}, {"a": f"{LINE}\n@10.0.0.0/8"}, "line 2 is no ClassBench rule"),
         ({"configMap": "acl"}, {"a": LINE.replace("23 : 23", "9 : 1")}, "line 1: dstPorts"),
-        ({"configMap": "acl"}, {"a": "- {action: reject}"}, "rule 1: action"),
+        ({"configMap": "acl"}, {"a": "- {action: refuse}"}, "rule 1: action"),
+        ({"configMap": "acl"}, {"a": "- {action: drop, src: [[]]}"}, "flat list"),
         ({"configMap": "acl"}, {"a": "- &a {action: drop}\n- *a"}, "no aliases"),
         ({"configMap": "acl", "file": "x"}, {}, "exactly one of"),
         ({"configMap": "other/acl"}, {}, "configMap"),

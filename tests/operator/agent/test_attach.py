@@ -96,6 +96,23 @@ def test_datagrams_of_every_size_pass(node, family):
     assert not drops(cores)
 
 
+@pytest.mark.parametrize("family", [V4, V6])
+def test_a_rejected_program_is_refused_at_once_in_either_direction(node, family):
+    pod, peer = node.pod(), node.pod()
+    cores = node.start_chain([pod], firewall({"action": "reject", "from": "any"}))
+    pod.attach()
+    for client, server in ((pod, peer), (peer, pod)):
+        with pytest.raises(ConnectionRefusedError):
+            connect(client, listen(server, 80, family))
+        with udp_server(server, 53, family) as listening, client.socket(UDP, family) as asking:
+            asking.connect(listening.getsockname())
+            asking.send(bytes(1301))
+            with pytest.raises(ConnectionRefusedError):
+                asking.recv(1)
+            assert is_silent(listening)
+    assert drops(cores) == {"rejected": 4}
+
+
 def test_a_datagram_whose_checksum_the_kernel_has_summed_reaches_the_node_itself(node):
     """The kernel sums a tunnel datagram that came in fragments, and reuses that sum later."""
     pod = node.pod()

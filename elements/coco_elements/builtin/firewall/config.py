@@ -1,15 +1,18 @@
 """The firewall's settings."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from coco_elements.builtin.rules.config import Rule, Rules
+from coco_elements.builtin.rules.fields import lower_case
 from coco_elements.configs.base import ConnectionConfig
+
+Side = Annotated[Literal["ingress", "egress", "any"], BeforeValidator(lower_case)]
 
 
 class FirewallRule(Rule):
-    origin: Literal["ingress", "egress", "any"] = Field(default="ingress", alias="from")
+    origin: Side = Field(default="ingress", alias="from")
 
 
 class FirewallConfig(Rules[FirewallRule], ConnectionConfig):

@@ -8,9 +8,9 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from coco_elements.builtin.compiled import CompiledElement
 from coco_elements.builtin.firewall.config import FirewallConfig
-from coco_elements.builtin.rules.table import ALLOW, CANNOT_READ, REASONS, RuleTable
+from coco_elements.builtin.rules.element import PacketFilter
+from coco_elements.builtin.rules.table import ALLOW, CANNOT_READ, NO_RULE, REASONS, RuleTable
 from coco_elements.sdk import (
     Bytes,
     FlowTable,
@@ -35,7 +35,7 @@ from coco_elements.sdk.headers import (
 )
 from coco_elements.sdk.steps import Scratch, Step, StepAddress, call, unpack
 
-_NO_ROOM, _UNRELATED = 3, 4
+_NO_ROOM, _UNRELATED = len(REASONS) + 1, len(REASONS) + 2
 _REASONS = *REASONS, "table_full", "unrelated"
 # `origin` is 1 for a flow that started at the ingress, and 2 at the egress.
 _STATE = np.dtype([("origin", "u1"), ("phase", "u1")])
@@ -49,6 +49,8 @@ class _Direction(NamedTuple):
     look_up: StepAddress
     judge: StepAddress
     quotes: StepAddress
+    defer: StepAddress  # This and the next are None if the rules only allow and drop.
+    count_hits: StepAddress
     keys: Keys
     states: States
     open_seconds: float  # how long an open TCP connection may be silent
@@ -87,6 +89,25 @@ def _may_open(flags: int, verdict: int) -> bool:
     return verdict == ALLOW and not excluded and bool(flags & HAS_ADDRESSES)
 
 
+@inline
+def _decide(direction: _Direction, frames: Frames, scratch: Scratch, i: int) -> None:
+    """Settles the verdict of a packet that the rules have judged, once its flow has been added."""
+    row, flags, verdicts = scratch.rows[i], frames.packets[i]["flags"], scratch.verdicts
+    is_first = row >= 0 and (
+        not direction.states[row]["origin"] or is_closed(direction.states[row]["phase"])
+    )
+    belongs = _admit(direction, frames, scratch, i)
+    if flags & UNREADABLE:
+        verdicts[i] = CANNOT_READ
+    elif flags & (ICMP_ERROR | LATER_FRAGMENT):
+        verdicts[i] = ALLOW if belongs else _UNRELATED
+    elif row == TABLE_FULL:
+        verdicts[i] = _NO_ROOM
+    elif is_first or not belongs or verdicts[i] != ALLOW:
+        return
+    scratch.rules[i] = NO_RULE  # It was not the rule that decided.
+
+
 @kernel
 def _process(state: int, data: Bytes, packets: Packets, scratch: int) -> int:
     """Passes the packets of known flows, and applies the rules to the rest."""
@@ -101,8 +122,12 @@ def _process(state: int, data: Bytes, packets: Packets, scratch: int) -> int:
         verdicts[i] = not _admit(direction, frames, working, i)
         wanted[i], unknown = FIND if verdicts[i] else SKIP, unknown + verdicts[i]
     if not unknown:
+        for i in range(len(packets) if direction.count_hits else 0):
+            wanted[i] = 0  # No record or answer is due.
         return 0
     call(direction.judge, data, packets, scratch)
+    if direction.defer and call(direction.defer, data, packets, scratch):
+        return 0
     for i in range(len(packets)):
         if wanted[i] == FIND and _may_open(packets[i]["flags"], verdicts[i]):
             wanted[i] = ADD
@@ -110,35 +135,38 @@ def _process(state: int, data: Bytes, packets: Packets, scratch: int) -> int:
     call(direction.look_up, data, frames.flows, scratch)
     dropped = 0
     for i in range(len(packets)):
-        if wanted[i] == SKIP:
-            continue
-        belongs = _admit(direction, frames, working, i)
-        if packets[i]["flags"] & UNREADABLE:
-            verdicts[i] = CANNOT_READ
-        elif packets[i]["flags"] & (ICMP_ERROR | LATER_FRAGMENT):
-            verdicts[i] = ALLOW if belongs else _UNRELATED
-        elif working.rows[i] == TABLE_FULL:
-            verdicts[i] = _NO_ROOM
-        dropped += verdicts[i] != ALLOW
+        if wanted[i] != SKIP:
+            _decide(direction, frames, working, i)
+            dropped += verdicts[i] != ALLOW
+    if direction.count_hits:
+        call(direction.count_hits, data, packets, scratch)
     return dropped
 
 
-class Firewall(CompiledElement[FirewallConfig]):
+class Firewall(PacketFilter[FirewallConfig]):
     """A stateful packet filter, with one rule table for each direction."""
 
     flows: FlowTable
 
     def set_up(self) -> None:
+        super().set_up()
         self.flows = FlowTable(_STATE, self.config)
-        rules, drops = self.config.all_rules, self.config.default == "drop"
+        rules, default = self.config.all_rules, self.config.default
+        inbound, outbound = (
+            {number for number, rule in enumerate(rules) if rule.origin == side}
+            for side in ("egress", "ingress")
+        )
+        rejects = default == "reject"
         self._tables = (
-            RuleTable([rule for rule in rules if rule.origin != "egress"], drops),
-            RuleTable([rule for rule in rules if rule.origin != "ingress"], True),
+            RuleTable(rules, default != "allow", reject_by_default=rejects, without=inbound),
+            RuleTable(rules, True, without=outbound),
         )
 
     def _make_step(self, chain: str, backward: bool) -> Step:
         table, judge = self.flows, self._tables[backward].step(only_marked=True)
-        steps = table.look_up_step(chain), judge, quotes_step()
+        actions = self.actions(chain)
+        defer, count = actions and actions.defer_step, actions and actions.count_step
+        steps = table.look_up_step(chain), judge, quotes_step(), defer, count
         timeout, origin = self.config.tcp_idle_seconds, 1 + backward
         return Step(
             _process, _Direction(*steps, table.keys, table.state, timeout, origin), _REASONS

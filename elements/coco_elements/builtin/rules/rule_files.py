@@ -58,7 +58,7 @@ def _listed(text: str) -> list[object]:
         for event in yaml.parse(text, _LOADER):
             depth += isinstance(event, yaml.CollectionStartEvent)
             depth -= isinstance(event, yaml.CollectionEndEvent)
-            if isinstance(event, yaml.AliasEvent) or depth > 2:
+            if isinstance(event, yaml.AliasEvent) or depth > 3:
                 raise ValueError("rulesFrom: must be a flat list of rules, with no aliases")
         rules = yaml.load(text, _LOADER)
     except yaml.YAMLError as error:

@@ -6,13 +6,13 @@ is stored twice. A search visits the packet's cell and `across`, and skips every
 rule comes after the best match so far.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from coco_elements.builtin.rules.config import Rule
+from coco_elements.builtin.rules.config import Match, Rule
 from coco_elements.configs.fields import Network
 from coco_elements.sdk import Batch, Bytes, Int32s, Int64s, Packets, inline, kernel, records, wide
 from coco_elements.sdk.headers import (
@@ -20,6 +20,8 @@ from coco_elements.sdk.headers import (
     HAS_ADDRESSES,
     HAS_PORTS,
     HAS_PROTOCOL,
+    ICMP,
+    ICMPV6,
     LATER_FRAGMENT,
     NEIGHBOUR_DISCOVERY,
     UNREADABLE,
@@ -27,14 +29,18 @@ from coco_elements.sdk.headers import (
 )
 from coco_elements.sdk.steps import Scratch, Step, unpack
 
-ALLOW, DENY, CANNOT_READ, _UNDECIDED = range(4)
-REASONS = "denied", "unreadable"
+ALLOW, DENY, CANNOT_READ, REJECT, _UNDECIDED = range(5)
+REASONS = "denied", "unreadable", "rejected"
+NO_RULE = _NO_TYPE = -1
+_VERDICTS = {"allow": ALLOW, "drop": DENY, "reject": REJECT}
 
 _HALVES = [f"{side}_{half}" for side in ("src", "dst") for half in ("high", "low")]
+# A rule with lists takes a row for each combination. `number` is the row's, and `rule` the rule's.
 _RULE = np.dtype(
     [(name + part, "i8") for name in _HALVES for part in ("", "_mask")]
     + [(name, "i4") for name in ("src_min", "src_max", "dst_min", "dst_max")]
-    + [(name, "i4") for name in ("version", "protocol", "needs", "drop", "number")],
+    + [(name, "i4") for name in ("version", "protocol", "icmp_type", "needs", "verdict")]
+    + [(name, "i4") for name in ("rule", "number")],
     align=True,
 )
 # `start` and `count` give the range of a node's cells, or of a leaf's rules. `first` is the number
@@ -94,29 +100,42 @@ def _known_fields_match(rule: Any, packet: Any) -> bool:
 
 
 @inline
-def _verdict(rule: Any, packet: Any) -> int:
-    """Returns what one rule decides for a packet, or _UNDECIDED if it does not apply."""
-    flags = packet["flags"]
-    if not _known_fields_match(rule, packet):
-        return _UNDECIDED
-    if not rule["needs"] & ~flags:
-        return DENY if rule["drop"] else ALLOW
-    # The rule asks for a field that the frame lacks.
-    if flags & UNREADABLE:
-        return CANNOT_READ if rule["drop"] else _UNDECIDED
-    # The first fragment is judged by its ports, and the rest are useless without it.
-    return ALLOW if flags & LATER_FRAGMENT and not rule["drop"] else _UNDECIDED
+def _icmp_type(data: Bytes, packet: Any) -> int:
+    if packet["protocol"] != ICMP and packet["protocol"] != ICMPV6:
+        return _NO_TYPE
+    at = packet["offset"] + packet["l4"]
+    known = not packet["flags"] & (UNREADABLE | LATER_FRAGMENT) and packet["l4"] < packet["end"]
+    return wide(data[at]) if known and at < len(data) else _NO_TYPE
 
 
 @inline
-def _search(tree: _Tree, packet: Any) -> int:
-    """Returns the verdict of the first rule that decides on the packet, or _UNDECIDED."""
+def _verdict(rule: Any, packet: Any, icmp_type: int) -> tuple[int, int]:
+    """Returns what one rule decides, or _UNDECIDED, and its number if it matches in every field."""
+    flags, allows = packet["flags"], rule["verdict"] == ALLOW
+    if not _known_fields_match(rule, packet):
+        return _UNDECIDED, NO_RULE
+    other_type = rule["icmp_type"] != _NO_TYPE and rule["icmp_type"] != icmp_type
+    if not other_type and not rule["needs"] & ~flags:
+        return wide(rule["verdict"]), wide(rule["rule"])
+    if other_type and icmp_type != _NO_TYPE:
+        return _UNDECIDED, NO_RULE
+    # The rule asks for a field that the frame lacks.
+    if flags & UNREADABLE or (other_type and not flags & LATER_FRAGMENT):
+        return _UNDECIDED if allows else CANNOT_READ, NO_RULE
+    # The first fragment is judged by its ports, and the rest are useless without it.
+    return ALLOW if flags & LATER_FRAGMENT and allows else _UNDECIDED, NO_RULE
+
+
+@inline
+def _search(tree: _Tree, packet: Any, icmp_type: int) -> tuple[int, int]:
+    """Returns what `_verdict` does for the first rule that decides on the packet."""
     nodes, cells, rules, _, values, stack, _ = tree
     values[0], values[1] = packet["src_high"], packet["src_low"]
     values[2], values[3] = packet["dst_high"], packet["dst_low"]
     values[4], values[5], values[6] = packet["protocol"], packet["src_port"], packet["dst_port"]
     unknown = ~packet["flags"] if packet["flags"] & (UNREADABLE | LATER_FRAGMENT) else 0
     best, verdict, at, depth = len(rules), wide(_UNDECIDED), wide(0), wide(0)
+    decider = wide(NO_RULE)
     while True:
         node = nodes[at]
         at = wide(0)
@@ -124,9 +143,9 @@ def _search(tree: _Tree, packet: Any) -> int:
             for index in range(node["start"], node["start"] + node["count"]):
                 if rules[index]["number"] >= best:
                     break
-                found = _verdict(rules[index], packet)
+                found, rule = _verdict(rules[index], packet, icmp_type)
                 if found != _UNDECIDED:
-                    best, verdict = wide(rules[index]["number"]), found
+                    best, verdict, decider = wide(rules[index]["number"]), found, rule
         elif node["first"] < best:
             stack[depth] = node["across"]
             depth += node["across"] != 0
@@ -139,20 +158,21 @@ def _search(tree: _Tree, packet: Any) -> int:
                 at = wide(cells[node["start"] + cell])
         if not at:
             if not depth:
-                return verdict
+                return verdict, decider
             depth -= 1
             at = stack[depth]
 
 
 @kernel
 def _judge(state: int, data: Bytes, packets: Packets, scratch: int) -> int:
-    """Fills `verdicts`, and returns how many are not ALLOW."""
-    tree, verdicts = unpack(state, _Tree), unpack(scratch, Scratch).verdicts
-    dropped = 0
+    """Fills `verdicts` and `rules`, and returns how many verdicts are not ALLOW."""
+    tree, working = unpack(state, _Tree), unpack(scratch, Scratch)
+    verdicts, dropped = working.verdicts, 0
     for i in range(len(packets)):
         if tree.only_marked and not verdicts[i]:
+            working.rules[i] = NO_RULE
             continue
-        verdict = _search(tree, packets[i])
+        verdict, working.rules[i] = _search(tree, packets[i], _icmp_type(data, packets[i]))
         if verdict == _UNDECIDED:
             verdict = ALLOW if packets[i]["flags"] & (ARP | NEIGHBOUR_DISCOVERY) else tree.default
         verdicts[i] = verdict
@@ -167,15 +187,14 @@ def _words(network: Network | None) -> tuple[int, ...]:
     return tuple((half + (1 << 63)) % (1 << 64) - (1 << 63) for half in halves)
 
 
-def _row(rule: Rule, number: int) -> tuple[int, ...]:
-    """Returns a rule as a record of the dtype _RULE."""
-    network = rule.src or rule.dst
-    needs = HAS_ADDRESSES if network else 0
-    needs |= HAS_PROTOCOL if rule.protocol is not None else 0
+def _row(match: Match, rule: Rule) -> tuple[int, ...]:
+    """Returns a record of the dtype _RULE, but for its two numbers."""
+    needs = HAS_ADDRESSES if match.src or match.dst else 0
+    needs |= HAS_PROTOCOL if match.protocol is not None else 0
     needs |= HAS_PORTS if rule.names_ports else 0
-    ends = *_words(rule.src), *_words(rule.dst), *rule.src_ports, *rule.dst_ports
-    version = network.version if network else 0
-    return *ends, version, rule.protocol or 0, needs, rule.action == "drop", number
+    ends = *_words(match.src), *_words(match.dst), *match.src_ports, *match.dst_ports
+    icmp_type = _NO_TYPE if match.icmp_type is None else match.icmp_type
+    return *ends, match.version or 0, match.protocol or 0, icmp_type, needs, _VERDICTS[rule.action]
 
 
 def _bounds(rows: Rules) -> tuple[Int64s, Int64s]:
@@ -244,11 +263,26 @@ def _build_tree(rows: Rules) -> tuple[Nodes, Int32s, Rules]:
 class RuleTable:
     """A list of rules, prepared for fast matching."""
 
-    def __init__(self, rules: Sequence[Rule], drop_by_default: bool) -> None:
-        rows = np.array([_row(rule, number) for number, rule in enumerate(rules)], _RULE)
+    def __init__(
+        self,
+        rules: Sequence[Rule],
+        drop_by_default: bool,
+        *,
+        reject_by_default: bool = False,
+        without: Container[int] = (),
+    ) -> None:
+        """`without` has the numbers of the rules that are left out."""
+        listed = [
+            (*_row(match, rule), number, 0)
+            for number, rule in enumerate(rules)
+            if number not in without
+            for match in rule.matches()
+        ]
+        rows = np.array(listed, _RULE)
+        rows["number"] = np.arange(len(rows))
         nodes, cells, in_leaves = _build_tree(rows)
         values, stack = np.zeros(len(_KNOWN_BY), np.int64), np.zeros(len(nodes) + 2, np.int64)
-        default = DENY if drop_by_default else ALLOW
+        default = REJECT if reject_by_default else DENY if drop_by_default else ALLOW
         self._tree = _Tree(nodes, cells, in_leaves, default, values, stack, False)
 
     def step(self, only_marked: bool = False) -> Step:

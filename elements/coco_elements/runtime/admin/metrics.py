@@ -40,6 +40,7 @@ class _Snapshot(Collector):
         for field, name, text, label in (
             ("drops", "drops_total", "Packets dropped, by reason.", "reason"),
             ("events", "element_events_total", "What an element counted besides.", "event"),
+            ("rule_hits", "rule_hits_total", "Packets that a named rule decided on.", "rule"),
         ):
             family = _family(name, text, "chain", "element", label)
             for at, stage in stages.items():

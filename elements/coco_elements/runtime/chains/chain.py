@@ -7,6 +7,7 @@ from collections.abc import Hashable
 
 import numpy as np
 
+from coco_elements.builtin.rules.element import PacketFilter
 from coco_elements.ports.pods.port import PodsPort
 from coco_elements.ports.pods.table import NO_PODS, PodTable
 from coco_elements.protocol.plan import EGRESS, ChainPlan, Cpu, ElementPlan, PodsPlan, Route
@@ -232,7 +233,7 @@ class Chain:
             reader.collect()
         for pipeline in self.pipelines:
             for hop in pipeline.hops.values():
-                hop.stage.collect()
+                hop.collect()
         all_counters = [task.counters for task in self._tasks.values()]
         served = {name for pipeline in self.pipelines for name in pipeline.owned}
         return ChainReport(
@@ -273,6 +274,7 @@ class Chain:
             fill=max((buffer.fill for buffer in buffers), default=0),
             drops=dict(task.counters.drops),
             events=dict(task.counters.events),
+            rule_hits=dict(task.counters.rule_hits),
             latencies=ports[0].latencies() if ports else {},
             io_mode=ports[0].io_mode if ports else None,
             io_message=ports[0].io_message if ports else None,
@@ -309,8 +311,11 @@ class Chain:
         peers, self.handover = self.handover.peers, None
         while self._detached:
             self._end_flows(self._detached.pop())
-        for task in self._tasks.values():
+        for name, task in self._tasks.items():
             task.failed_at = -math.inf
+            if isinstance(element := self.active.processors.get(name), PacketFilter):
+                for removed in task.counters.rule_hits.keys() - element.rule_names:
+                    del task.counters.rule_hits[removed]
         self.open_ports()
         self._announce(self.active.route, Phase.SETTLED, peers)
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from coco_elements import factory
 from coco_elements.builtin.compiled import CompiledElement
+from coco_elements.builtin.rules.element import PacketFilter
 from coco_elements.ports.base import LARGEST_BATCH, Port
 from coco_elements.ports.sockets.offload import finish_large_frames
 from coco_elements.protocol.plan import ElementPlan, Stage
@@ -190,11 +191,19 @@ class Hop:
         self.buffer.push(batch)
         self._context.scheduler.waiting.add(self)
 
+    def collect(self) -> None:
+        """Moves what compiled code has counted to the stage's task."""
+        self.stage.collect()
+        element, counters = self.processor, self.task.counters
+        if isinstance(element, PacketFilter) and (actions := element.actions(self.lane.chain)):
+            counters.rule_hits.update(actions.take_hits())
+            counters.events.update(actions.take_events())
+
     def take_all(self) -> list[Batch]:
         """Removes and returns every batch that waits here."""
         self._context.scheduler.waiting.discard(self)
         self._context.holding_hops.discard(self)
-        self.stage.collect()
+        self.collect()
         for core, outbox in self.outboxes.items():
             if link := self._context.links.get(core):
                 link.retire(outbox)

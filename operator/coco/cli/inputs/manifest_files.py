@@ -5,10 +5,12 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from coco.cli.errors import BAD_INPUT, CommandError
+from coco.cli.views.terminal import printable
 from coco.manifests import documents, loader
 from coco.manifests.loader import Diagnostic, Manifests
 
 _SUFFIXES = {".yaml", ".yml", ".json"}
+_MOST_WARNINGS = 20
 
 
 def _files(names: Sequence[str], diagnostics: list[Diagnostic]) -> Iterator[tuple[str, bytes]]:
@@ -34,11 +36,15 @@ def _files(names: Sequence[str], diagnostics: list[Diagnostic]) -> Iterator[tupl
 
 
 def read_manifests(names: Sequence[str], need_chains: bool = True) -> Manifests:
-    """Loads the manifests, or raises CommandError with every error that was found."""
+    """Loads the manifests and prints their warnings, or raises CommandError with every error."""
     unreadable: list[Diagnostic] = []
     found = loader.load(_files(names, unreadable))
     if diagnostics := unreadable or found.diagnostics:
         raise CommandError(BAD_INPUT, *diagnostics)
     if not found.requests and (need_chains or not found.profiles):
         raise CommandError(BAD_INPUT, f"there is no ServiceChain in {', '.join(names)}")
+    for warning in found.warnings[:_MOST_WARNINGS]:
+        print(printable(f"warning: {warning}"), file=sys.stderr)
+    if (more := len(found.warnings) - _MOST_WARNINGS) > 0:
+        print(f"and {more} more warnings", file=sys.stderr)
     return found

@@ -23,6 +23,8 @@ def execute(arguments: argparse.Namespace) -> None:
             raise CommandError(CANNOT_SERVE, f"namespace {namespace}: {error}") from None
     chains = sum(map(len, found.requests.values()))
     if arguments.output == "json":
-        terminal.print_json({"errors": [], "chains": chains, "profiles": found.profiles})
+        warnings = [warning._asdict() for warning in found.warnings]
+        counts = {"chains": chains, "profiles": found.profiles}
+        terminal.print_json({"errors": [], "warnings": warnings, **counts})
     else:
         print(f"valid: {chains} ServiceChain, {found.profiles} ElementProfile")

@@ -11,6 +11,7 @@ from coco.control.decide.pod_replacement import OVER_BUDGET
 from coco.control.layout import ChainEntry
 from coco.control.report import pod_status
 from coco.control.steps import Applied, Decision, Observation
+from coco.manifests.validation_errors import summary
 from coco.placement.assignment import Assignment, cores_of
 from coco_elements.protocol.plan import EGRESS, INGRESS, InterfacePlan, pod_of
 from coco_elements.protocol.report import BAD_CONFIG, RAISED, StageReport
@@ -96,8 +97,10 @@ class StatusBuilder:
             stalled, waiting = None, Problem("Updating", "the chain is being placed")
         elif stalled and stalled.reason in PROGRESSING:
             stalled, waiting = None, stalled
-        generation = self._observation.requests[name].generation
-        return _status(generation, stalled, waiting, conditions, details)
+        request = self._observation.requests[name]
+        if request.warnings:
+            conditions.append(_condition("ConfigComplete", False, summary(request.warnings)))
+        return _status(request.generation, stalled, waiting, conditions, details)
 
     def _pods(self, name: str) -> pod_status.PodStatus:
         if (selected := self._decision.selection.pods.get(name)) is None:

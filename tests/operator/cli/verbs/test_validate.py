@@ -12,3 +12,12 @@ def test_a_misspelt_pause_is_a_mistake(coco):
     status, _, stderr = coco("validate", [resource])
     assert status == 2
     assert 'must be "true" or "false"' in stderr
+
+
+def test_a_null_field_is_valid_and_gets_a_warning(coco):
+    config = {"default": None, "rules": [{"action": "allow", "src": None}]}
+    status, found, stderr = coco("validate", [chain("c", element("a", config=config))])
+    assert status == 0
+    assert "config.rules[0].src: is null, so the rule matches every value" in stderr
+    fields = [warning["field"].rpartition(".")[2] for warning in found["warnings"]]
+    assert fields == ["default", "src"]
