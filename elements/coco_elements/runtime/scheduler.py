@@ -57,10 +57,13 @@ class Task:
 
     def count(self, batch: Batch) -> None:
         """Counts a batch that the stage handles."""
-        self.packets += batch.wire_packets
-        self.bytes += batch.wire_bytes
-        self.frames += len(batch)
+        self.count_packets(batch, 1)
         self.batches += 1
+
+    def count_packets(self, batch: Batch, sign: int) -> None:
+        self.packets += sign * batch.wire_packets
+        self.bytes += sign * batch.wire_bytes
+        self.frames += sign * len(batch)
 
     def count_offered(self, batch: Batch) -> None:
         self.offered_packets += batch.wire_packets * batch.weight

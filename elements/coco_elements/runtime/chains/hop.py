@@ -79,7 +79,7 @@ class Hop:
             for core in stage.owners
             if core != context.name
         }
-        self.hold_queue = HoldQueue(context.limits, task.counters)
+        self.hold_queue = HoldQueue(context.limits, task)
         self._parser, self._context = parser, context
         kind = factory.load(stage.work.type) if isinstance(stage.work, ElementPlan) else ""
         self._steer = None if isinstance(kind, str) or kind.steer is Element.steer else kind.steer

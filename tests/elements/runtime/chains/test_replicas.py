@@ -51,6 +51,18 @@ def test_packets_for_a_silent_next_hop_are_queued_and_then_counted(start_cores, 
     left.send(left.receive()[6:12] + frame(HOST, SERVER)[6:])
     assert right.receive()[12:14] == b"\x08\x06"
     until(lambda: pool.totals()[2:] == (0, {"consumed": 1, "unresolved": 1}))
+    assert pool.chains()["a"].stages["nat"].packets == 2
+
+
+def test_packets_that_wait_for_arp_are_counted_once(start_cores, new_peer):
+    pool, left, right = start_cores("a"), new_peer(1), new_peer(1)
+    pool.run(route(1, (left.plan, "a"), (NAT, "a"), (right.plan, "a")))
+    left.send(request := arp(1, b"\x02" * 6, HOST, GATEWAY))
+    left.send(data := left.receive()[6:12] + frame(HOST, SERVER)[6:])
+    right.send(reply := answer(right.receive(), b"\x04" * 6))
+    assert right.receive()[:6] == b"\x04" * 6
+    stage = pool.chains()["a"].stages["nat"]
+    assert (stage.packets, stage.frames, stage.bytes) == (3, 3, len(request + data + reply))
 
 
 @pytest.mark.parametrize("flows", [1, 1000])
