@@ -9,6 +9,7 @@ import numpy as np
 from coco_elements.protocol.plan import BUCKETS, PodsPlan
 from coco_elements.sdk.batch import SEGMENTS_SHIFT, Batch, Packets, extra_segments, measure
 from coco_elements.sdk.jit import Bytes, Int64s, inline, kernel, slicer, wide
+from coco_elements.sdk.neighbour_discovery import is_neighbour_discovery
 from coco_elements.sdk.octets import AHEAD, get16, get32, get48, get64, mix, part, prefetch
 from coco_elements.sdk.steps import Scratch, Step, StepAddress, call, unpack
 
@@ -35,6 +36,8 @@ FOLLOWS = 1024  # a later fragment that has been given the ports of its first
 ALREADY_OPEN, ALREADY_OPEN_MAC = 2048, 0x02C0C1000002
 
 _FRAGMENT_SLOTS = 1024
+# An ARP message has 28 bytes, and padding to the shortest frame makes them 46.
+_LONGEST_ARP = 64
 
 
 class Frames(NamedTuple):
@@ -74,6 +77,13 @@ def both_ports(packet: Any) -> int:
 @inline
 def has_ports(protocol: int) -> bool:
     return protocol in (TCP, UDP, SCTP)
+
+
+@inline
+def resolves_addresses(packet: Any) -> bool:
+    """Says whether a frame is ARP or neighbour discovery, without which no IP traffic can flow."""
+    is_arp = packet["flags"] & ARP and packet["length"] - packet["l3"] <= _LONGEST_ARP
+    return bool(is_arp or packet["flags"] & NEIGHBOUR_DISCOVERY)
 
 
 @inline
@@ -175,9 +185,7 @@ def _transport(frame: Bytes, packet: Any) -> None:
             header = max(20, (wide(frame[at + 12]) >> 4) * 4) if room >= 20 else 20
     elif protocol == (ICMP if packet["version"] == 4 else ICMPV6):
         header = 8
-        # Only a hop limit of 255 shows that it comes from this link (RFC 4861).
-        on_link = protocol == ICMPV6 and frame[packet["l3"] + 7] == 255
-        if on_link and room >= 8 and 133 <= frame[at] <= 137:
+        if protocol == ICMPV6 and is_neighbour_discovery(frame, packet):
             packet["flags"] |= NEIGHBOUR_DISCOVERY
         if room >= 8 and wide(frame[at]) in ((0, 8) if protocol == ICMP else (128, 129)):
             packet["src_port"] = packet["dst_port"] = get16(frame, at + 4)

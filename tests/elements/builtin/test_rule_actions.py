@@ -95,6 +95,7 @@ def test_a_reset_has_the_numbers_that_the_sender_accepts(flags, payload, expecte
         (ping(A, B, 1), 34, (3, 13), 60),
         (ip(A6, B6, "gre", bytes(5)), 54, (1, 1), 93),
     ],
+    ids=["udp", "udp over IPv6", "ping", "gre over IPv6"],
 )
 def test_other_protocols_get_an_icmp_error_that_quotes_the_packet(sent, header, kind, size):
     (error,) = answers(sent)
@@ -111,12 +112,13 @@ def test_other_protocols_get_an_icmp_error_that_quotes_the_packet(sent, header, 
         frame()[:40],
         error_about(frame(B, A), A),
         ip(A, B, "icmp", bytes([3]) + bytes(15), fragment=0x2000),
-        ip(A6, B6, "icmpv6", bytes([135]) + bytes(23), hops=255),
+        ip("fe80::1", B6, "icmpv6", bytes([135]) + bytes(23), hops=255),
         fragments(A, B, "udp", segment(A, B, "udp", 1, 2, bytes(40)), 24)[1],
         b"\xff" * 6 + frame(protocol="udp")[6:],
         *(frame(A, target, "udp") for target in ("224.0.0.251", "255.255.255.255")),
         *(frame(source, B6, "udp") for source in ("::", "ff02::1")),
     ],
+    ids=len,
 )
 def test_errors_and_packets_for_many_hosts_get_no_answer(kind, sent):
     assert answers(sent, kind) == []

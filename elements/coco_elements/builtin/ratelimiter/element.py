@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from coco_elements.builtin.compiled import CompiledElement
 from coco_elements.builtin.ratelimiter.config import RateLimiterConfig
-from coco_elements.sdk import Bytes, Packets, kernel, records
+from coco_elements.sdk import Bytes, Int64s, Packets, inline, kernel, records
 from coco_elements.sdk.batch import extra_segments, wire_length
-from coco_elements.sdk.headers import ARP, NEIGHBOUR_DISCOVERY
+from coco_elements.sdk.headers import resolves_addresses
 from coco_elements.sdk.steps import Scratch, Step, unpack
 
 # A bucket must hold the largest offloaded frame, or that would never pass.
@@ -22,6 +22,8 @@ _LEAST_BYTES = 1 << 17
 # Arrival times from two nodes may be slightly out of order. A step back of more than this many
 # nanoseconds means that a clock was set.
 _CLOCK_STEP = 10**9
+# So many frames of ARP and neighbour discovery are free in each second.
+_FREE_FRAMES = 100
 # How many tokens a bucket has, and the arrival time in nanoseconds at which it had them. It is
 # `used` once it has seen a packet or a handover.
 _BUCKET = np.dtype([("tokens", "f8"), ("last", "i8"), ("used", "i8")])
@@ -39,12 +41,24 @@ class _Limit(NamedTuple):
 class _Policer(NamedTuple):
     limit: _Limit
     bucket: TokenBucket
+    free: Int64s  # the second of arrival, and how many frames have been free in it
+
+
+@inline
+def _is_free(packet: Any, free: Int64s) -> bool:
+    if not resolves_addresses(packet):
+        return False
+    second = packet["time"] // 10**9
+    if not free[0] - 1 <= second <= free[0]:
+        free[0], free[1] = second, 0
+    free[1] += 1
+    return bool(free[1] <= _FREE_FRAMES)
 
 
 @kernel
 def _police(state: int, data: Bytes, packets: Packets, scratch: int) -> int:
     """Drops the packets that exceed this replica's share of the rate."""
-    (limit, bucket), working = unpack(state, _Policer), unpack(scratch, Scratch)
+    (limit, bucket, free), working = unpack(state, _Policer), unpack(scratch, Scratch)
     if not limit.rate:
         return 0
     rate, depth, by_packet = limit.rate * working.batch[0]["part"], limit.depth, limit.by_packet
@@ -56,7 +70,7 @@ def _police(state: int, data: Bytes, packets: Packets, scratch: int) -> int:
             tokens = min(depth, tokens + max(0, packet["time"] - last) * rate / 1e9)
             last = packet["time"]
         price = 1 + extra_segments(packet) if by_packet else wire_length(packet) + packet["missing"]
-        price = 0 if packet["flags"] & (ARP | NEIGHBOUR_DISCOVERY) else price
+        price = 0 if _is_free(packet, free) else price
         # A large frame may cost more than a full bucket holds. It then leaves the bucket in debt.
         over = price > 0 and min(price, depth) > tokens
         tokens -= 0 if over else price
@@ -66,7 +80,7 @@ def _police(state: int, data: Bytes, packets: Packets, scratch: int) -> int:
 
 
 class RateLimiter(CompiledElement[RateLimiterConfig]):
-    """A policer: it drops excess packets and never delays any. ARP and NDP always pass."""
+    """A policer: it drops excess packets and never delays any."""
 
     def set_up(self) -> None:
         millions, by_packet = self.config.rate or (0, False)
@@ -77,7 +91,8 @@ class RateLimiter(CompiledElement[RateLimiterConfig]):
             self.part_by = "packets" if by_packet else "bytes"
 
     def _make_step(self, chain: str, backward: bool) -> Step:
-        return Step(_police, _Policer(self._limit, self._bucket(chain, backward)), ["rate_limited"])
+        policer = _Policer(self._limit, self._bucket(chain, backward), np.zeros(2, np.int64))
+        return Step(_police, policer, ["rate_limited"])
 
     def export(self, chain: str, fraction: float) -> bytes:
         """Gives the new replica its share of the tokens, so that a handover grants no new burst."""

@@ -16,16 +16,15 @@ from coco_elements.builtin.rules.config import Match, Rule
 from coco_elements.configs.fields import Network
 from coco_elements.sdk import Batch, Bytes, Int32s, Int64s, Packets, inline, kernel, records, wide
 from coco_elements.sdk.headers import (
-    ARP,
     HAS_ADDRESSES,
     HAS_PORTS,
     HAS_PROTOCOL,
     ICMP,
     ICMPV6,
     LATER_FRAGMENT,
-    NEIGHBOUR_DISCOVERY,
     UNREADABLE,
     has_ports,
+    resolves_addresses,
 )
 from coco_elements.sdk.steps import Scratch, Step, unpack
 
@@ -174,7 +173,7 @@ def _judge(state: int, data: Bytes, packets: Packets, scratch: int) -> int:
             continue
         verdict, working.rules[i] = _search(tree, packets[i], _icmp_type(data, packets[i]))
         if verdict == _UNDECIDED:
-            verdict = ALLOW if packets[i]["flags"] & (ARP | NEIGHBOUR_DISCOVERY) else tree.default
+            verdict = ALLOW if resolves_addresses(packets[i]) else tree.default
         verdicts[i] = verdict
         dropped += verdict != ALLOW
     return dropped
