@@ -244,6 +244,7 @@ def _metrics(*addresses):
     return found
 
 
+_DROP_ALL = {"name": "all", "action": "drop"}
 _NEW_RESOURCES = (
     resource("ElementProfile", "search", {"type": "analyzer", "cpu": {"perMBps": 0.6}}),
     resource("ElementProfile", "filter", {"type": "classifier", "cpu": {"perMBps": 0.6}}),
@@ -253,10 +254,10 @@ _NEW_RESOURCES = (
         {
             "throughput": "1MB/s",
             "image": NEW_IMAGE,
-            # Every packet matches and is then dropped, so both counters have a sample.
+            # Every packet matches, and a named rule then drops it, so each counter has a sample.
             "elements": [
                 {"name": "ids", "profile": "search", "config": {"signatures": [{"regex": "."}]}},
-                {"name": "filter", "profile": "filter", "config": {"default": "drop"}},
+                {"name": "filter", "profile": "filter", "config": {"rules": [_DROP_ALL]}},
             ],
             "ingress": {"generator": {"rate": "100pps"}},
             "egress": {"vxlan": {"vni": 9, "remote": "127.0.0.1"}, "service": {"type": "NodePort"}},
